@@ -5,8 +5,8 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks.reference import SCENES, score_scene
-from benchmarks.skies import SKIES, figures, observe
+from tests.support.reference import SCENES, score_scene
+from tests.support.skies import SKIES, figures, observe
 
 PAGE = Path(__file__).parents[1] / "docs" / "accuracy.md"
 BLOCKS, SEED = 30, 7

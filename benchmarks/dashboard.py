@@ -14,10 +14,10 @@ from urllib.request import urlopen
 import numpy as np
 import psutil
 
-from hsrl_daemon.archive.products import daily_path
 from hsrl_drivers.simulated.lidar import Lidar
 from hsrl_drivers.simulated.weather import Weather
 from hsrl_processing.formats.product.file import write_products
+from hsrl_processing.formats.product.folder import daily_path
 from tests.daemon.dashboard.browser import chromium, running
 from tests.daemon.dashboard.station import SITE, blank
 

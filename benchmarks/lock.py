@@ -6,26 +6,13 @@ The real drivers talk to the emulators over sockets, in virtual time.
 import asyncio
 import logging
 import math
-import random
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from hsrl_drivers.simulated.faults import Fault
-from tests.support.transmitter import running
-
-
-async def frequency_errors_mhz(rig, hours, room_swing_k=0.0):
-    """The true frequency, dither included, once in every frame; and how many frames were flagged."""
-    await rig.good_frame(1800)
-    began, room_c = rig.clock.monotonic(), rig.truth.reference_cell_c
-    errors, flagged, rng = [], 0, random.Random(0)
-    while (days := (rig.clock.monotonic() - began) / 86400) < hours / 24:
-        rig.truth.reference_cell_c = room_c + room_swing_k * math.sin(2 * math.pi * days)
-        flagged += bool(await rig.frame(rng.uniform(5, 15)))
-        errors.append(1000 * rig.truth.frequency_ghz)
-    return np.array(errors), flagged
+from tests.support.transmitter import frequency_errors_mhz, running
 
 
 async def hold(hours, ratio_noise):

@@ -24,7 +24,7 @@ from rich.table import Table
 from benchmarks.latency import live_latencies
 from benchmarks.simulated_archive import repeat_day, simulate_archive
 from hsrl_daemon.config import load_config
-from hsrl_daemon.reprocess.run import reprocess
+from hsrl_processing.batch.run import reprocess
 
 HSRL = (sys.executable, "-m", "hsrl_daemon")
 BLOCKS_A_DAY = 720

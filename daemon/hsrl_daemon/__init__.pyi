@@ -1,5 +1,5 @@
-from .calibration.stations import Stations
 from .config import load_config, parse_config
+from .stations import Stations
 
 __all__ = [
     "Stations",

@@ -8,7 +8,6 @@ from typing import Any, Self, get_args
 from pydantic import BaseModel, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
-from hsrl_daemon.archive.settings import STATE_FOLDER, Storage
 from hsrl_daemon.calibration.settings import Schedule
 from hsrl_daemon.control.settings import Control
 from hsrl_daemon.devices import MODELS, DeviceSections, settings_class
@@ -17,11 +16,11 @@ from hsrl_daemon.simulation.settings import Simulation, refuse_real_hardware
 from hsrl_drivers.licel.settings import LicelSettings
 from hsrl_processing.errors import ConfigError
 from hsrl_processing.formats.toml import read_toml
-from hsrl_processing.settings import ScienceSettings
+from hsrl_processing.settings import StationSettings
+from hsrl_processing.settings.storage import STATE_FOLDER, Storage
 
 
-class SiteConfig(DeviceSections, ScienceSettings):
-    storage: Storage | None = None
+class SiteConfig(DeviceSections, StationSettings):
     mqtt: Mqtt | None = None
     control: Control = Control()
     schedule: Schedule = Schedule()
@@ -45,11 +44,6 @@ class SiteConfig(DeviceSections, ScienceSettings):
                         expected = f"expected one that digitizer.recorders gives: {', '.join(recorded)}"
                         raise ValueError(f"channels.{name}.{key}: {dataset} is not recorded; {expected}")
         return self
-
-    @property
-    def science(self) -> ScienceSettings:
-        """The sections that products record."""
-        return ScienceSettings(**{name: getattr(self, name) for name in ScienceSettings.model_fields})
 
     @property
     def state_directory(self) -> Path:

@@ -19,6 +19,10 @@ Flat = dict[str, str | float | int | bool | None]
 _REPEAT_SECONDS = 600.0
 
 
+def timestamp(time: datetime) -> str:
+    return time.isoformat(timespec="milliseconds" if time.microsecond else "seconds").replace("+00:00", "Z")
+
+
 @dataclass(frozen=True)
 class Event:
     time: datetime

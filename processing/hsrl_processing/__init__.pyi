@@ -1,4 +1,4 @@
-from .atmosphere import molecular_air
+from .calibration.stations import Stations
 from .errors import ConfigError, FormatError, HsrlError, RetrievalError
 from .flags import BlockQuality, FeatureClass, Quality
 from .formats.licel import read_licel
@@ -7,6 +7,7 @@ from .formats.product.series import ProductSeries, read_products
 from .formats.raw_archive import read_raw
 from .formats.sounding import read_sounding
 from .formats.station_files import StationFiles
+from .physics.atmosphere import molecular_air
 from .pipeline import Pipeline, look_ahead
 from .product import Product
 from .profile import Block, Condition, Profile, Trace, into_blocks
@@ -31,6 +32,7 @@ __all__ = [
     "Sounding",
     "Station",
     "StationFiles",
+    "Stations",
     "Trace",
     "into_blocks",
     "look_ahead",

@@ -13,15 +13,15 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hsrl_daemon.archive import products as reading
 from hsrl_daemon.archive.archive import Archive
-from hsrl_daemon.archive.products import product_days, read_span
-from hsrl_daemon.archive.settings import Storage
 from hsrl_processing.flags import BlockQuality, Quality
 from hsrl_processing.formats.atomic import write_atomically
+from hsrl_processing.formats.product import folder as reading
 from hsrl_processing.formats.product.file import ProductFile, write_products
+from hsrl_processing.formats.product.folder import product_days, read_span
 from hsrl_processing.formats.raw_archive import read_raw
 from hsrl_processing.profile import Condition, into_blocks
+from hsrl_processing.settings.storage import Storage
 from tests.support.made_up import NOON, SITE, assert_same, block, product
 
 DAY = timedelta(days=1)

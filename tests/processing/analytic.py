@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from hsrl_processing.atmosphere import molecular_air
+from hsrl_processing.physics.atmosphere import molecular_air
 from hsrl_processing.profile import Block, Condition, Profile, Trace
 from hsrl_processing.settings import ScienceSettings
 from hsrl_processing.station import Station

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hsrl_processing import iodine
 from hsrl_processing.calibration import (
     clear_air_gain,
     depolarization_gain,
@@ -12,6 +11,7 @@ from hsrl_processing.calibration import (
     rayleigh_fit,
 )
 from hsrl_processing.errors import RetrievalError
+from hsrl_processing.physics import iodine
 from hsrl_processing.preprocessing import prepare_calibration
 from hsrl_processing.station import IodineScan
 from tests.processing.analytic import (

@@ -3,9 +3,9 @@ import csv
 import numpy as np
 import pytest
 
-from hsrl_processing import iodine, molecular
-from hsrl_processing.atmosphere import pressure_and_temperature, standard_atmosphere
 from hsrl_processing.errors import ConfigError, HsrlError
+from hsrl_processing.physics import iodine, molecular
+from hsrl_processing.physics.atmosphere import pressure_and_temperature, standard_atmosphere
 from hsrl_processing.station import IodineScan, Sounding
 
 SEA_LEVEL = np.array([101325.0]), np.array([288.15])

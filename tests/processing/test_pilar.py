@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.reference import read_site
 from hsrl_processing.flags import BlockQuality, FeatureClass, Quality
+from tests.support.reference import read_site
 
 
 def run(reference_data, day, live=False):

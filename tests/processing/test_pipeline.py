@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.skies import figures, observe
 from hsrl_drivers.simulated.sky import Layer
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality, FeatureClass
@@ -16,6 +15,7 @@ from hsrl_processing.pipeline import Pipeline, context, empty_product, look_ahea
 from hsrl_processing.profile import Condition
 from hsrl_processing.retrieval import stages
 from hsrl_processing.variables import VARIABLES
+from tests.support.skies import figures, observe
 
 LAYERS = [Layer("marine", 0, 1500, 3e-6, texture=0.1), Layer("dust", 3000, 4000, 5e-7)]
 SAMPLE = Path(__file__).parents[1] / "samples" / "pipeline_state_v1.npz"

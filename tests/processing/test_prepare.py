@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from hsrl_processing.atmosphere import molecular_air, standard_atmosphere
 from hsrl_processing.errors import ConfigError, HsrlError, RetrievalError
 from hsrl_processing.flags import BlockQuality as Flag
+from hsrl_processing.physics.atmosphere import molecular_air, standard_atmosphere
 from hsrl_processing.preprocessing import prepare, prepare_calibration
 from hsrl_processing.profile import Block, Condition, Trace
 from hsrl_processing.settings import ScienceSettings

@@ -6,16 +6,16 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from benchmarks.skies import SKIES, figures, observe
 from hsrl_drivers.simulated.air import ALTITUDE_M
 from hsrl_drivers.simulated.sky import Layer
-from hsrl_processing.fernald import fernald
 from hsrl_processing.flags import BlockQuality, FeatureClass, Quality
 from hsrl_processing.pipeline import Pipeline
 from hsrl_processing.preprocessing import prepare
 from hsrl_processing.profile import Condition
+from hsrl_processing.retrieval.fernald import fernald
 from hsrl_processing.settings.processing import Features
 from hsrl_processing.station import RangeTable
+from tests.support.skies import SKIES, figures, observe
 
 HAZE = Layer("urban_smoke", 0, 1800, 3e-6, 60, edge_m=100, texture=0.1)
 

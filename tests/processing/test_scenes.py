@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks.reference import SCENES, score_scene
-from benchmarks.skies import SKIES, figures, observe
+from tests.support.reference import SCENES, score_scene
+from tests.support.skies import SKIES, figures, observe
 
 TARGETS = {
     "backscatter_error": 2.5,

@@ -6,9 +6,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from hsrl_daemon.calibration.history import History
 from hsrl_daemon.calibration.procedures import Calibrator
-from hsrl_daemon.calibration.stations import Stations
 from hsrl_daemon.config import parse_config
 from hsrl_daemon.control.instrument import Instrument
 from hsrl_daemon.devices import Devices
@@ -17,6 +15,8 @@ from hsrl_drivers.simulated import air
 from hsrl_drivers.simulated.bench import Bench
 from hsrl_drivers.simulated.lidar import Beam
 from hsrl_drivers.simulated.sky import Layer, Scene
+from hsrl_processing.calibration.history import History
+from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.profile import Profile, Trace
 from tests.support.clocks import VirtualClock
 

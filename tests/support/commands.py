@@ -3,7 +3,7 @@
 from typer.testing import CliRunner
 
 from hsrl_daemon.cli import app
-from hsrl_processing.formats.companion.retrieval_file import read_retrieval
+from hsrl_processing.companion.formats.retrieval_file import read_retrieval
 
 
 def invoke(*arguments):

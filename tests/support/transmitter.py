@@ -1,8 +1,12 @@
 """The real control code and the real drivers, on the emulated transmitter."""
 
 import asyncio
+import math
+import random
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from hsrl_daemon.control.instrument import Instrument
 from hsrl_daemon.control.settings import Control
@@ -120,3 +124,15 @@ async def running(state_dir, *, without=(), keys=None, calibrations=None, clock=
             yield rig
         finally:
             await rig.stop()
+
+
+async def frequency_errors_mhz(rig, hours, room_swing_k=0.0):
+    """The true frequency, dither included, once in every frame; and how many frames were flagged."""
+    await rig.good_frame(1800)
+    began, room_c = rig.clock.monotonic(), rig.truth.reference_cell_c
+    errors, flagged, rng = [], 0, random.Random(0)
+    while (days := (rig.clock.monotonic() - began) / 86400) < hours / 24:
+        rig.truth.reference_cell_c = room_c + room_swing_k * math.sin(2 * math.pi * days)
+        flagged += bool(await rig.frame(rng.uniform(5, 15)))
+        errors.append(1000 * rig.truth.frequency_ghz)
+    return np.array(errors), flagged

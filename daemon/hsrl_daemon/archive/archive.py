@@ -14,17 +14,17 @@ from itertools import count
 from pathlib import Path
 
 from hsrl_daemon.archive.daily import merge_due
-from hsrl_daemon.archive.products import pending_path
 from hsrl_daemon.archive.retention import prune_products, prune_raw
-from hsrl_daemon.archive.settings import Storage
 from hsrl_processing.errors import FormatError
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.formats.atomic import TEMPORARY_FILES, make_folder, move, write_atomically
 from hsrl_processing.formats.product.file import write_products
+from hsrl_processing.formats.product.folder import pending_path
 from hsrl_processing.formats.raw_archive import read_raw, write_raw
 from hsrl_processing.product import Product
 from hsrl_processing.profile import Block, Profile
 from hsrl_processing.settings.instrument import Site
+from hsrl_processing.settings.storage import Storage
 
 _UNDATED = "undated"
 _OTHER_FOLDERS = ("products", "state", "calibration", "quicklooks")

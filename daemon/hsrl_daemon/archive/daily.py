@@ -8,9 +8,9 @@ from datetime import datetime, timedelta
 from itertools import count, groupby
 from pathlib import Path
 
-from hsrl_daemon.archive.products import daily_path, pending_files
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.product.file import ProductFile
+from hsrl_processing.formats.product.folder import daily_path, pending_files
 from hsrl_processing.formats.product.merge import Part, distribute, existing_parts, part_path
 
 SetAside = Callable[[FormatError], None]

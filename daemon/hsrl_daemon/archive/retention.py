@@ -5,7 +5,7 @@ from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
-from hsrl_daemon.archive.products import daily_files
+from hsrl_processing.formats.product.folder import daily_files
 
 
 def prune_raw(folder: Path, keep_days: int, today: date) -> None:

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsrl_daemon.calibration.attempt import FILTER_IN_DOUBT, Attempt
-from hsrl_processing import iodine
 from hsrl_processing.arrays import Floats
-from hsrl_processing.atmosphere import standard_atmosphere
 from hsrl_processing.calibration import Estimate, fit_iodine_scan
 from hsrl_processing.errors import RetrievalError
+from hsrl_processing.physics import iodine
+from hsrl_processing.physics.atmosphere import standard_atmosphere
 from hsrl_processing.preprocessing.datasets import average, bin_centres, find_trace
 from hsrl_processing.profile import Condition, Profile
 from hsrl_processing.settings.instrument import Channel

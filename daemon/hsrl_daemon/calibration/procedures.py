@@ -8,14 +8,14 @@ from importlib.metadata import version
 from hsrl_daemon.calibration.attempt import Attempt, UndatedError
 from hsrl_daemon.calibration.dark import dark
 from hsrl_daemon.calibration.depolarization import depolarization, rotator_marker, turn_back
-from hsrl_daemon.calibration.history import History, Record
 from hsrl_daemon.calibration.iodine_scan import iodine_scan
 from hsrl_daemon.calibration.rayleigh import rayleigh
-from hsrl_daemon.calibration.stations import Stations, site_file_values
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.control.session import Session
 from hsrl_daemon.timekeeper import EARLIEST
 from hsrl_drivers.clock import Clock
+from hsrl_processing.calibration.history import History, Record
+from hsrl_processing.calibration.stations import Stations, site_file_values
 from hsrl_processing.errors import ConfigError, FormatError, HsrlError
 from hsrl_processing.profile import Profile
 

@@ -10,12 +10,12 @@ import typer
 
 from hsrl_daemon.cli.retrieve import options
 from hsrl_daemon.cli.retrieve.output import recorded_options, refuse_to_overwrite
-from hsrl_daemon.companion.aeronet import compare_with_aeronet
+from hsrl_processing.companion.formats.comparison_file import write_comparisons
+from hsrl_processing.companion.inputs.aeronet import compare_with_aeronet
 from hsrl_processing.companion.photometer import (
     Comparison,
     Quantity,
 )
-from hsrl_processing.formats.companion.comparison_file import write_comparisons
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
 
@@ -88,7 +88,7 @@ def _report(comparisons: list[Comparison], as_json: bool) -> None:
 
 
 def _plot(comparison: Comparison, site: str, path: Path) -> None:
-    from hsrl_daemon.plots.comparison import plot_comparison
+    from hsrl_processing.plots.comparison import plot_comparison
 
     plot_comparison(
         comparison.pairs.photometer,

@@ -7,11 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from hsrl_daemon.inspection import Summary, summarise
+from hsrl_daemon.config import load_config
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.kinds import identify
 from hsrl_processing.formats.licel import scan_licel
-from hsrl_processing.formats.site_draft import draft_site_file
+from hsrl_processing.inspection.kinds import identify
+from hsrl_processing.inspection.site_draft import draft_site_file
+from hsrl_processing.inspection.summaries import Summary, summarise, summarise_site
 
 app = typer.Typer(add_completion=False)
 
@@ -35,7 +36,8 @@ def inspect(
     if draft:
         print(draft_site_file(scan_licel(file, timezone)[0], timezone), end="")
         return
-    summary = {"kind": kind, **summarise(file, kind, timezone)}
+    content = summarise_site(load_config(file)) if kind == "site" else summarise(file, kind, timezone)
+    summary = {"kind": kind, **content}
     print(json.dumps(summary, allow_nan=False) if as_json else "\n".join(_lines(summary)))
 
 

@@ -48,10 +48,14 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a quicklook, a profile, or a check of the overlap, the iodine filter or the Rayleigh fit."""
-    from hsrl_daemon.plots import choose
+    from hsrl_daemon.config import load_config
+    from hsrl_drivers.clock import SystemClock
+    from hsrl_processing.plots import choose
 
     if top_km is not None and not 0.1 <= top_km <= 200:
         raise HsrlError(f"--top-km: expected 0.1 to 200, not {top_km:g}")
+    settings, now = load_config(config) if config else None, SystemClock().now()
     choose.plot(
-        files or (), choose.Request(output, kind, variable or (), start, end, time, top_km, config, reference)
+        files or (),
+        choose.Request(output, kind, variable or (), start, end, time, top_km, settings, reference, now),
     )

@@ -13,7 +13,7 @@ import typer
 from hsrl_daemon.cli.options import End, SiteFile, Start
 
 if TYPE_CHECKING:
-    from hsrl_daemon.reprocess.run import Progress, Summary
+    from hsrl_processing.batch.run import Progress, Summary
 
 app = typer.Typer(add_completion=False)
 
@@ -44,7 +44,7 @@ def process(
     # Read when numpy loads. The cores go to processes, and idle threads would only slow the start.
     os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
     from hsrl_daemon.config import load_config
-    from hsrl_daemon.reprocess.run import reprocess
+    from hsrl_processing.batch.run import reprocess
 
     settings = load_config(config)
     if output.endswith(os.sep):  # a Path would drop the slash, and take `v1.2/` for a file

@@ -6,8 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
 from hsrl_daemon.control.instrument import Instrument
-from hsrl_daemon.events import Events, Flat
-from hsrl_daemon.mqtt.payloads import timestamp
+from hsrl_daemon.events import Events, Flat, timestamp
 from hsrl_drivers.clock import Clock
 from hsrl_processing.errors import HsrlError
 

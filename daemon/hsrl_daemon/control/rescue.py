@@ -9,13 +9,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from hsrl_daemon.archive.settings import STATE_FOLDER
 from hsrl_daemon.control.safe_stop import make_safe
 from hsrl_daemon.devices import Devices, DeviceSections, Finding
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.errors import ConfigError, FormatError
 from hsrl_processing.formats.text import read_text
 from hsrl_processing.formats.toml import MAX_SITE_FILE_BYTES, read_toml
+from hsrl_processing.settings.storage import STATE_FOLDER
 
 
 def read_sections(site_file: Path) -> dict[str, Any]:

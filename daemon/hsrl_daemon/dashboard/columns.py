@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hsrl_daemon.dashboard.messages import number
-from hsrl_daemon.plots.style import FALLBACK, HEADLINE, SCALES, grade, measured_only
 from hsrl_processing.arrays import Floats
 from hsrl_processing.flags import BlockQuality, FeatureClass
+from hsrl_processing.plots.style import FALLBACK, HEADLINE, SCALES, grade, measured_only
 
 TOP_KM = 20.0
 PROFILE_BINS = 1400

@@ -8,7 +8,6 @@ from pathlib import Path
 import aiomqtt
 import numpy as np
 
-from hsrl_daemon.archive.products import product_days, read_span
 from hsrl_daemon.dashboard.columns import SOURCES, Column, make_column
 from hsrl_daemon.dashboard.messages import site_and_kind
 from hsrl_daemon.dashboard.sources import check_folder, read_status
@@ -16,6 +15,7 @@ from hsrl_daemon.dashboard.stations import HISTORY_MS, TOPICS, Stations
 from hsrl_daemon.mqtt.client import connect, topic
 from hsrl_daemon.mqtt.settings import Mqtt
 from hsrl_processing.errors import HsrlError
+from hsrl_processing.formats.product.folder import product_days, read_span
 
 log = logging.getLogger("hsrl")
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import colormaps
 
 from hsrl_daemon.dashboard.trends import TRENDS
-from hsrl_daemon.plots import style
 from hsrl_processing.flags import BlockQuality, FeatureClass, Quality
+from hsrl_processing.plots import style
 
 
 def look() -> dict[str, Any]:

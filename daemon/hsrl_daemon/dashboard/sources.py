@@ -5,7 +5,6 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from hsrl_daemon.archive.settings import STATE_FOLDER, STATUS_FILE
 from hsrl_daemon.config import load_config
 from hsrl_daemon.dashboard.messages import parse_flat
 from hsrl_daemon.events import Flat
@@ -14,6 +13,7 @@ from hsrl_daemon.mqtt.settings import Mqtt
 from hsrl_drivers.clock import Clock
 from hsrl_processing.errors import ConfigError, FormatError
 from hsrl_processing.formats.toml import read_toml
+from hsrl_processing.settings.storage import STATE_FOLDER, STATUS_FILE
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 import orjson
 
-from hsrl_daemon.events import Event
+from hsrl_daemon.events import Event, timestamp
 from hsrl_processing.flags import flag_names
 from hsrl_processing.product import Product
 from hsrl_processing.variables import VARIABLES
@@ -16,10 +15,6 @@ from hsrl_processing.variables import VARIABLES
 
 def encode(payload: Mapping[str, Any]) -> bytes:
     return orjson.dumps(payload, option=orjson.OPT_SERIALIZE_NUMPY)
-
-
-def timestamp(time: datetime) -> str:
-    return time.isoformat(timespec="milliseconds" if time.microsecond else "seconds").replace("+00:00", "Z")
 
 
 def event(happened: Event) -> dict[str, Any]:

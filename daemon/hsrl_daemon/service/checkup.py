@@ -8,7 +8,6 @@ from contextlib import nullcontext
 import aiomqtt
 
 from hsrl_daemon.calibration.procedures import Calibrator
-from hsrl_daemon.calibration.stations import Stations
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.devices import Devices, Finding
 from hsrl_daemon.events import Event
@@ -18,6 +17,7 @@ from hsrl_daemon.service.checkpoint import CHECKPOINT_FILE, Checkpoint
 from hsrl_daemon.service.instance import AlreadyRunningError, sole_instance
 from hsrl_daemon.timekeeper import EARLIEST, EARLY_CLOSE
 from hsrl_drivers.clock import Clock
+from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import HsrlError
 
 

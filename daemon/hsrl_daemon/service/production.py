@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from hsrl_daemon.archive.archive import Archive
-from hsrl_daemon.calibration.stations import Stations
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.events import Events
 from hsrl_daemon.mqtt.publisher import Publisher
 from hsrl_daemon.service.checkpoint import CHECKPOINT_FILE, Checkpoint
 from hsrl_drivers.clock import Clock
+from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.pipeline import Pipeline, empty_product

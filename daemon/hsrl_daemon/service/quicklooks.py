@@ -6,8 +6,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from hsrl_daemon.archive.products import daily_files
 from hsrl_daemon.events import Events
+from hsrl_processing.formats.product.folder import daily_files
 
 _TIME_LIMIT_REAL_S = 300.0
 

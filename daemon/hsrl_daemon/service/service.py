@@ -9,15 +9,13 @@ from importlib.metadata import version
 from typing import Any
 
 from hsrl_daemon.archive.archive import Archive
-from hsrl_daemon.archive.settings import STATUS_FILE
 from hsrl_daemon.calibration.procedures import Calibrator
-from hsrl_daemon.calibration.stations import Stations
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.control.command_socket import serve_commands
 from hsrl_daemon.control.commands import CommandDesk
 from hsrl_daemon.control.instrument import Instrument
 from hsrl_daemon.devices import Devices
-from hsrl_daemon.events import Events, Flat
+from hsrl_daemon.events import Events, Flat, timestamp
 from hsrl_daemon.mqtt import payloads
 from hsrl_daemon.mqtt.outbox import Outbox
 from hsrl_daemon.mqtt.publisher import Publisher
@@ -28,9 +26,11 @@ from hsrl_daemon.service.quicklooks import Quicklooks
 from hsrl_daemon.service.upkeep import Upkeep
 from hsrl_daemon.timekeeper import Timekeeper
 from hsrl_drivers.clock import Clock
+from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import ConfigError
 from hsrl_processing.formats.atomic import write_atomically
 from hsrl_processing.product import Product
+from hsrl_processing.settings.storage import STATUS_FILE
 
 _STATUS_EVERY_REAL_S = 4.0
 _QUICKLOOK_EVERY_REAL_S = 60.0
@@ -146,14 +146,14 @@ class Service:
         severities = {alarm.severity for alarm in alarms.values()}
         troubled = "no_profiles" in alarms or "digitizer_offline" in alarms
         return {
-            "time": payloads.timestamp(self._clock.now()),
+            "time": timestamp(self._clock.now()),
             "site": self._config.site.name,
             "version": self._version,
             "simulated": self._config.simulation is not None,
             "clock_speed": self._clock.speed,
             "uptime_s": round(now - self._started),
             "block_seconds": self._config.processing.block_seconds,
-            "last_block_time": self._last_block and payloads.timestamp(self._last_block[0]),
+            "last_block_time": self._last_block and timestamp(self._last_block[0]),
             "block_age_s": self._last_block and round(now - self._last_block[1]),
             "alarms": ",".join(sorted(alarms)),
             "alarm_count": len(alarms),
@@ -216,7 +216,7 @@ class Service:
 
     def _send_housekeeping(self, readings: Flat) -> None:
         if self.publisher:
-            time = payloads.timestamp(self._clock.now())
+            time = timestamp(self._clock.now())
             self.publisher.send("housekeeping", {"time": time, **readings, **self._upkeep.disk})
 
     def _produced(self, product: Product) -> None:

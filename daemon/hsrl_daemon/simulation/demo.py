@@ -12,7 +12,6 @@ from typing import Any
 import tomli_w
 from rich.console import Console
 
-from hsrl_daemon.archive.settings import STATE_FOLDER
 from hsrl_daemon.config import SiteConfig, load_config
 from hsrl_daemon.events import Event
 from hsrl_daemon.mqtt.broker import embedded_broker
@@ -26,6 +25,7 @@ from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import FeatureClass, flag_names
 from hsrl_processing.product import Product
 from hsrl_processing.profile import block_start
+from hsrl_processing.settings.storage import STATE_FOLDER
 
 SITE_FILE = "demo.toml"
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsrl_processing import iodine
 from hsrl_processing.arrays import Floats
-from hsrl_processing.atmosphere import standard_atmosphere
 from hsrl_processing.calibration.estimate import Estimate
 from hsrl_processing.errors import RetrievalError
+from hsrl_processing.physics import iodine
+from hsrl_processing.physics.atmosphere import standard_atmosphere
 from hsrl_processing.station import IodineScan
 
 _LEAST_STEPS = 15

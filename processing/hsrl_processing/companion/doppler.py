@@ -12,7 +12,7 @@ import numpy as np
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.companion.measured import scatter
 from hsrl_processing.errors import RetrievalError
-from hsrl_processing.fernald import FernaldSolution, fernald
+from hsrl_processing.retrieval.fernald import FernaldSolution, fernald
 from hsrl_processing.signals import Air
 
 LIDAR_RATIO_SR = 29.978

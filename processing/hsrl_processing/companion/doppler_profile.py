@@ -10,7 +10,7 @@ from hsrl_processing.companion.measured import regrid
 from hsrl_processing.companion.photometer import angstrom_exponent
 from hsrl_processing.companion.variables import RetrievalQuality, Values, quality
 from hsrl_processing.errors import RetrievalError
-from hsrl_processing.fernald import FernaldSolution
+from hsrl_processing.retrieval.fernald import FernaldSolution
 from hsrl_processing.retrieval.windows import runs
 from hsrl_processing.signals import Air
 

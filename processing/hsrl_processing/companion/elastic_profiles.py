@@ -10,7 +10,7 @@ from hsrl_processing.companion.lidar_ratio import defining_lidar_ratio, iterativ
 from hsrl_processing.companion.measured import Measured, odd_bins
 from hsrl_processing.companion.raman import raman_backscatter
 from hsrl_processing.companion.variables import RetrievalQuality, Values, quality, with_uncertainty
-from hsrl_processing.fernald import fernald, find_reference, path_integral, reference_bins
+from hsrl_processing.retrieval.fernald import fernald, find_reference, path_integral, reference_bins
 from hsrl_processing.signals import Air
 
 _JUDGED_OVER_M = 300.0

@@ -12,7 +12,7 @@ from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import running_mean
 from hsrl_processing.companion.measured import Measured, odd_bins
 from hsrl_processing.errors import RetrievalError
-from hsrl_processing.fernald import FernaldSolution, fernald
+from hsrl_processing.retrieval.fernald import FernaldSolution, fernald
 from hsrl_processing.retrieval.windows import runs
 from hsrl_processing.signals import Air
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsrl_processing import molecular
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import running_mean
 from hsrl_processing.companion.measured import Measured
 from hsrl_processing.errors import RetrievalError
-from hsrl_processing.fernald import find_reference, path_integral, reference_bins
+from hsrl_processing.physics import molecular
+from hsrl_processing.retrieval.fernald import find_reference, path_integral, reference_bins
 from hsrl_processing.signals import Air
 
 MIN_SIGNAL_TO_NOISE = 5.0

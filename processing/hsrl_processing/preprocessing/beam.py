@@ -7,10 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from hsrl_processing import iodine
 from hsrl_processing.arrays import Floats
-from hsrl_processing.atmosphere import STANDARD_ATMOSPHERE, molecular_air
 from hsrl_processing.errors import ConfigError
+from hsrl_processing.physics import iodine
+from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE, molecular_air
 from hsrl_processing.preprocessing.channel import molecular_return
 from hsrl_processing.preprocessing.datasets import bin_centres
 from hsrl_processing.product import Provenance

@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
-from hsrl_processing.atmosphere import molecular_air
 from hsrl_processing.averaging import running_mean
 from hsrl_processing.errors import ConfigError, RetrievalError
-from hsrl_processing.molecular import optical_depth
+from hsrl_processing.physics.atmosphere import molecular_air
+from hsrl_processing.physics.molecular import optical_depth
 from hsrl_processing.preprocessing import gluing
 from hsrl_processing.preprocessing.background import fit_background
 from hsrl_processing.preprocessing.datasets import Average, average, bin_centres, bin_width, find_trace

@@ -6,11 +6,11 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.errors import RetrievalError
-from hsrl_processing.fernald import FernaldSolution, fernald, find_reference
 from hsrl_processing.flags import BlockQuality, Quality
 from hsrl_processing.retrieval.column import cloud_base_altitude
 from hsrl_processing.retrieval.correction import Correction
 from hsrl_processing.retrieval.features import dense_cloud, detect, overrun_by_cloud
+from hsrl_processing.retrieval.fernald import FernaldSolution, fernald, find_reference
 from hsrl_processing.retrieval.results import Values, clipped_bins
 from hsrl_processing.retrieval.returns import clear_sky
 from hsrl_processing.retrieval.windows import odd_bins, runs, window_sum

@@ -7,6 +7,7 @@ from pydantic import model_validator
 from hsrl_processing.settings.base import Section
 from hsrl_processing.settings.instrument import Atmosphere, Calibration, Channels, Site
 from hsrl_processing.settings.processing import Processing
+from hsrl_processing.settings.storage import Storage
 
 
 class ScienceSettings(Section):
@@ -36,3 +37,14 @@ class ScienceSettings(Section):
         if clear_air and reach and clear_air[0] >= reach:
             raise ValueError("calibration.clear_air_range_m lies beyond processing.max_range_m")
         return self
+
+
+class StationSettings(ScienceSettings):
+    """The science sections, and the data folder that holds the station's calibrations."""
+
+    storage: Storage | None = None
+
+    @property
+    def science(self) -> ScienceSettings:
+        """The sections that products record."""
+        return ScienceSettings(**{name: getattr(self, name) for name in ScienceSettings.model_fields})

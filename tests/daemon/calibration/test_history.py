@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from hsrl_daemon.calibration.history import History, Record
 from hsrl_daemon.calibration.procedures import Calibrator
-from hsrl_daemon.calibration.stations import Stations, site_file_values
 from hsrl_daemon.config import parse_config
+from hsrl_processing.calibration.history import History, Record
+from hsrl_processing.calibration.stations import Stations, site_file_values
 from hsrl_processing.errors import ConfigError, FormatError, HsrlError
 from tests.support.paths import SAMPLES
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hsrl_daemon.calibration.history import Record
-from hsrl_daemon.calibration.stations import site_file_values
 from hsrl_drivers.simulated.receiver import DETECTORS
 from hsrl_drivers.simulated.sky import Layer, Scene
+from hsrl_processing.calibration.history import Record
+from hsrl_processing.calibration.stations import site_file_values
 from hsrl_processing.profile import Condition
 from tests.support.paths import SAMPLES
 

@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hsrl_daemon.config import load_config
-from hsrl_daemon.inspection import summarise
 from hsrl_processing.errors import FormatError, HsrlError
-from hsrl_processing.formats.kinds import identify
 from hsrl_processing.formats.licel import read_licel
 from hsrl_processing.formats.raw import raw_kind
 from hsrl_processing.formats.raw_archive import write_raw
+from hsrl_processing.inspection.kinds import identify
+from hsrl_processing.inspection.summaries import summarise, summarise_site
 from tests.support import file_contents
 from tests.support.commands import invoke
 from tests.support.file_contents import ANALOG, HALO, LOCATION, PHOTON, RANGES, licel, table
@@ -54,7 +54,8 @@ def test_each_kind_is_known_by_content(saved, name):
 def test_a_damaged_file_is_read_or_refused_and_never_crashes(saved, name, data):
     path = saved(data.draw(file_contents.damaged(KINDS[name][1])))
     try:
-        summary = summarise(path, identify(path), "UTC")
+        kind = identify(path)
+        summary = summarise_site(load_config(path)) if kind == "site" else summarise(path, kind, "UTC")
     except HsrlError as error:
         assert str(path) in str(error)
     else:

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from hsrl_processing.companion.formats.retrieval_file import read_retrieval
 from hsrl_processing.companion.variables import RetrievalQuality
 from hsrl_processing.errors import HsrlError
-from hsrl_processing.formats.companion.retrieval_file import read_retrieval
 from hsrl_processing.formats.product.series import read_products
 from tests.support.commands import invoke, retrieve
 from tests.support.lidar_pair import FINE, START, LidarPair

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from benchmarks.lock import frequency_errors_mhz
 from hsrl_daemon.control.fingerprint import find_line
 from hsrl_drivers.simulated.faults import Fault
 from hsrl_drivers.simulated.iodine import cell_transmission
 from hsrl_processing.profile import Condition
-from tests.support.transmitter import running
+from tests.support.transmitter import frequency_errors_mhz, running
 
 TWO_BLOCKS_S = 240
 

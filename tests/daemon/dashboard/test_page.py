@@ -6,8 +6,8 @@ import pytest
 from matplotlib import colormaps
 from playwright.sync_api import expect
 
-from hsrl_daemon.archive.products import daily_path
 from hsrl_processing.formats.product.file import write_products
+from hsrl_processing.formats.product.folder import daily_path
 from tests.daemon.dashboard.browser import dashboard
 from tests.daemon.dashboard.station import SITE, START, UNLOCKED_ELASTIC, product, profile, publish, status
 from tests.support.broker import free_port

@@ -6,12 +6,12 @@ import shutil
 import pytest
 from aiohttp.test_utils import TestClient, TestServer
 
-from hsrl_daemon.archive.products import daily_path
 from hsrl_daemon.dashboard.follow import follow_archive, follow_status_file
 from hsrl_daemon.dashboard.stations import Stations
 from hsrl_daemon.dashboard.web import make_app
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.formats.product.file import write_products
+from hsrl_processing.formats.product.folder import daily_path
 from tests.daemon.dashboard.station import SITE, product, profile, status
 
 

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+from hsrl_daemon.events import timestamp
 from hsrl_daemon.mqtt import payloads
 from tests.daemon.dashboard.station import product, publish, status
 from tests.support.broker import Mosquitto, free_port
@@ -17,7 +18,7 @@ def ask(*arguments):
 
 
 def present(**changes):
-    return status(time=payloads.timestamp(datetime.now(UTC)), **changes)
+    return status(time=timestamp(datetime.now(UTC)), **changes)
 
 
 def write_status(folder, payload):

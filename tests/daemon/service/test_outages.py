@@ -7,12 +7,12 @@ from datetime import timedelta
 import pytest
 
 from hsrl_daemon.archive.archive import Archive
-from hsrl_daemon.archive.products import read_span
-from hsrl_daemon.calibration.stations import Stations
 from hsrl_daemon.mqtt import client
 from hsrl_daemon.service import production
 from hsrl_drivers.simulated.licel.rack import digest
+from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.flags import BlockQuality
+from hsrl_processing.formats.product.folder import read_span
 from hsrl_processing.pipeline import Pipeline
 from hsrl_processing.profile import Condition, block_start
 from tests.support.broker import Mosquitto

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hsrl_processing.errors import RetrievalError
-from hsrl_processing.fernald import fernald, find_reference
+from hsrl_processing.retrieval.fernald import fernald, find_reference
 
 RANGE = (np.arange(2000) + 0.5) * 7.5
 AIR = 1.5e-6 * np.exp(-RANGE / 8000)

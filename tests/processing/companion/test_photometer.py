@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from hsrl_processing.companion.formats.retrieval_file import Retrieval, write_retrieval
 from hsrl_processing.companion.photometer import agreement, fit_optical_depth, grubbs_outliers, match_in_time
 from hsrl_processing.errors import HsrlError, RetrievalError
-from hsrl_processing.formats.companion.retrieval_file import Retrieval, write_retrieval
 from tests.support.commands import assert_follows_cf, invoke
 
 WAVELENGTHS = np.array([380.0, 440, 500, 675, 870, 1020, 1640])

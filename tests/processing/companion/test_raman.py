@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from hsrl_processing.atmosphere import molecular_air
 from hsrl_processing.companion.elastic_profiles import (
     ElasticProfile,
     fernald_profile,
@@ -13,6 +12,7 @@ from hsrl_processing.companion.elastic_profiles import (
 from hsrl_processing.companion.measured import Measured
 from hsrl_processing.companion.variables import RetrievalQuality
 from hsrl_processing.errors import RetrievalError
+from hsrl_processing.physics.atmosphere import molecular_air
 
 RANGE = np.arange(15.0, 12000, 30)
 AIR = molecular_air(RANGE, None)

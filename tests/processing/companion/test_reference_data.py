@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hsrl_processing.atmosphere import molecular_air
+from hsrl_processing.companion.formats.aeronet import read_aeronet
+from hsrl_processing.companion.formats.columns import read_columns
+from hsrl_processing.companion.formats.halo import read_halo
+from hsrl_processing.companion.formats.retrieval_file import read_retrieval
 from hsrl_processing.companion.photometer import Quantity, fit_optical_depth, photometer_values
 from hsrl_processing.companion.variables import RetrievalQuality
-from hsrl_processing.fernald import path_integral
-from hsrl_processing.formats.companion.aeronet import read_aeronet
-from hsrl_processing.formats.companion.columns import read_columns
-from hsrl_processing.formats.companion.halo import read_halo
-from hsrl_processing.formats.companion.retrieval_file import read_retrieval
 from hsrl_processing.formats.sounding import read_sounding
+from hsrl_processing.physics.atmosphere import molecular_air
+from hsrl_processing.retrieval.fernald import path_integral
 from tests.support.commands import assert_follows_cf, invoke, layer_means, retrieve
 from tests.support.paths import ROOT
 

@@ -3,9 +3,9 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from hsrl_processing.companion.formats.aeronet import read_aeronet
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.companion.aeronet import read_aeronet
-from hsrl_processing.formats.kinds import identify
+from hsrl_processing.inspection.kinds import identify
 from tests.support.file_contents import AERONET_2, AERONET_3
 
 RESAVED = AERONET_3.replace(",", ";").replace(".", ",").upper().encode("utf-16")

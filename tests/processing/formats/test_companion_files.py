@@ -12,11 +12,11 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hsrl_processing.companion.formats.columns import read_columns
+from hsrl_processing.companion.formats.doppler_spectra import read_spectra
+from hsrl_processing.companion.formats.halo import read_halo
+from hsrl_processing.companion.formats.retrieval_file import read_retrieval, write_retrieval
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.companion.columns import read_columns
-from hsrl_processing.formats.companion.doppler_spectra import read_spectra
-from hsrl_processing.formats.companion.halo import read_halo
-from hsrl_processing.formats.companion.retrieval_file import read_retrieval, write_retrieval
 from tests.support.file_contents import HALO
 from tests.support.paths import SAMPLES
 

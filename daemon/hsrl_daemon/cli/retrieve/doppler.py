@@ -8,14 +8,14 @@ import typer
 
 from hsrl_daemon.cli.retrieve import options
 from hsrl_daemon.cli.retrieve.output import refuse_to_overwrite, save
-from hsrl_daemon.companion.doppler import Receiver, read_series
-from hsrl_daemon.companion.references import other_lidar, visibilities_km
-from hsrl_daemon.companion.series import expand, soundings
-from hsrl_processing.atmosphere import molecular_air
 from hsrl_processing.companion.doppler import calibrate_near_ground_factor
 from hsrl_processing.companion.doppler_profile import DopplerOptions, doppler_profile
+from hsrl_processing.companion.inputs.doppler import Receiver, read_series
+from hsrl_processing.companion.inputs.references import other_lidar, visibilities_km
+from hsrl_processing.companion.inputs.series import expand, soundings
 from hsrl_processing.companion.variables import Values
 from hsrl_processing.errors import HsrlError
+from hsrl_processing.physics.atmosphere import molecular_air
 
 _USUAL = DopplerOptions()
 _RECEIVER = "Receiver"

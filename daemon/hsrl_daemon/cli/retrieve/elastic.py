@@ -10,15 +10,19 @@ import typer
 
 from hsrl_daemon.cli.retrieve import options
 from hsrl_daemon.cli.retrieve.output import refuse_to_overwrite, save
-from hsrl_daemon.companion.channels import LidarChannel, Reading
-from hsrl_daemon.companion.references import assumed_lidar_ratio, lidar_ratio_profile, measured_backscatter
-from hsrl_daemon.companion.series import Group
 from hsrl_processing.companion.elastic_profiles import (
     ElasticProfile,
     fernald_profile,
     raman_profile,
     reference_backscatter_profile,
 )
+from hsrl_processing.companion.inputs.channels import LidarChannel, Reading
+from hsrl_processing.companion.inputs.references import (
+    assumed_lidar_ratio,
+    lidar_ratio_profile,
+    measured_backscatter,
+)
+from hsrl_processing.companion.inputs.series import Group
 from hsrl_processing.companion.variables import RetrievalQuality, Values, quality
 from hsrl_processing.errors import HsrlError, RetrievalError
 

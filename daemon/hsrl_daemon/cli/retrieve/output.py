@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import typer
 
-from hsrl_daemon.companion.series import Group
 from hsrl_processing.arrays import Floats
-from hsrl_processing.atmosphere import STANDARD_ATMOSPHERE
+from hsrl_processing.companion.formats.retrieval_file import Retrieval, write_retrieval
+from hsrl_processing.companion.inputs.series import Group
 from hsrl_processing.companion.variables import RETRIEVAL_VARIABLES, RetrievalQuality, Values
 from hsrl_processing.errors import HsrlError
-from hsrl_processing.formats.companion.retrieval_file import Retrieval, write_retrieval
+from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE
 
 _SUSPECT_SHARE = 0.1
 _REPORTED = ("reference_base", "reference_top", "optical_depth", "conversion_factor", "angstrom_exponent")

@@ -13,7 +13,7 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.formats.cf import ALTITUDE, HDF5_VERSIONS, TIME, describe, dimension
 from hsrl_processing.formats.hdf5 import identity, software_version, write_attributes
-from hsrl_processing.iodine import WAVELENGTH_NM
+from hsrl_processing.physics.iodine import WAVELENGTH_NM
 from hsrl_processing.product import Product
 from hsrl_processing.settings.instrument import Site
 from hsrl_processing.variables import MAX_LAYERS, VARIABLES

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.atmosphere import geometric_altitude
 from hsrl_processing.errors import FormatError
+from hsrl_processing.physics.atmosphere import geometric_altitude
 from hsrl_processing.station import Sounding
 
 MAX_LEVELS = 1_000_000

@@ -1,0 +1,94 @@
+"""From catalogue entries to blocks: repeats dropped, and profiles that claim the same time kept apart."""
+
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime, timedelta
+from itertools import groupby
+from pathlib import Path
+
+from hsrl_processing.batch.catalogue import Entry, describe_damage
+from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.dark import looks_dark
+from hsrl_processing.formats.licel import read_licel
+from hsrl_processing.formats.raw import raw_kind
+from hsrl_processing.formats.raw_archive import read_raw
+from hsrl_processing.profile import Block, Condition, Profile, block_start
+from hsrl_processing.settings import ScienceSettings
+
+_HEADER_RESOLUTION = timedelta(seconds=1)
+
+Track = tuple[bool, int]
+"""Whether the clock was suspect, and the block's rank among those of its kind with the same time."""
+
+
+class Loader:
+    def __init__(self, settings: ScienceSettings) -> None:
+        self.skipped: dict[str, str] = {}
+        """By path, the message for each file that turned out to be unreadable."""
+        self.dark: list[str] = []
+        """Licel files in which no channel shows a return. The archive's own flags say when that is so."""
+        self._seconds, self._timezone = settings.processing.block_seconds, settings.site.timezone
+        self._open: dict[Path, list[Profile]] = {}
+
+    def blocks(self, entries: Iterable[Entry]) -> Iterator[tuple[Track, Block]]:
+        """In order of time. There is one track, unless the clock was suspect or stepped back."""
+        for start_s, group in groupby(entries, lambda entry: entry.start_s):
+            start = datetime.fromtimestamp(start_s, UTC)
+            paths = [entry.path for entry in group]
+            self._open = {path: self._open.get(path) or self._read(path) for path in paths}
+            for suspect in (False, True):
+                files = [self._select(profiles, start, suspect) for profiles in self._open.values()]
+                for rank, profiles in enumerate(_untangle(files)):
+                    yield (suspect, rank), Block(start, self._seconds, tuple(profiles))
+
+    def _select(self, profiles: list[Profile], start: datetime, suspect: bool) -> list[Profile]:
+        return [
+            profile
+            for profile in profiles
+            if block_start(profile.centre, self._seconds) == start
+            and (Condition.CLOCK_SUSPECT in profile.condition) == suspect
+        ]
+
+    def _read(self, path: Path) -> list[Profile]:
+        try:
+            if raw_kind(path) == "raw_archive":
+                return read_raw(path)
+            lit = [profile for profile in read_licel(path, self._timezone) if not looks_dark(profile)]
+        except (FormatError, OSError) as error:
+            self.skipped[str(path)] = describe_damage(path, error)
+            return []
+        if not lit:
+            self.dark.append(str(path))
+        return lit
+
+
+def _untangle(files: list[list[Profile]]) -> list[list[Profile]]:
+    """Sequences without overlap in time. The profiles of one file stay together."""
+    seen: dict[str, list[Profile]] = {}
+    sequences: list[list[Profile]] = []
+    # Of two copies, the archive's is met first: it has the housekeeping and the flags that an export lacks.
+    for profiles in sorted(filter(None, files), key=lambda p: (not p[0].housekeeping, p[0].start)):
+        new = [profile for profile in profiles if _is_new(profile, seen)]
+        if not new:
+            continue
+        home = next((s for s in sequences if not any(_overlap(a, b) for a in new for b in s)), None)
+        if home is None:
+            sequences.append(new)
+        else:
+            home += new
+    return [sorted(sequence, key=lambda profile: profile.start) for sequence in sequences]
+
+
+def _is_new(profile: Profile, seen: dict[str, list[Profile]]) -> bool:
+    """A repeat has the same signals and, as far as a Licel header can tell, the same time."""
+    twins = seen.setdefault(profile.id.rpartition("-")[2], [])
+    if any(abs(twin.start - profile.start) < _HEADER_RESOLUTION for twin in twins):
+        return False
+    twins.append(profile)
+    return True
+
+
+def _overlap(one: Profile, other: Profile) -> bool:
+    if one.start >= other.stop or other.start >= one.stop:
+        return False
+    shared = min(one.stop, other.stop) - max(one.start, other.start)
+    return shared > max(_HEADER_RESOLUTION, min(one.stop - one.start, other.stop - other.start) / 4)

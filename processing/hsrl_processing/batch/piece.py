@@ -1,0 +1,133 @@
+"""The task of a worker: a few hours of raw files to product files in the work folder."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Self
+
+from threadpoolctl import threadpool_limits
+
+from hsrl_processing.batch.catalogue import Entry
+from hsrl_processing.batch.loader import Loader, Track
+from hsrl_processing.calibration.stations import Stations
+from hsrl_processing.errors import HsrlError
+from hsrl_processing.flags import BlockQuality, flag_names
+from hsrl_processing.formats.atomic import write_atomically
+from hsrl_processing.formats.product.file import writing_products
+from hsrl_processing.formats.product.layout import Layout
+from hsrl_processing.pipeline import Pipeline, empty_product, look_ahead
+from hsrl_processing.product import Product
+from hsrl_processing.profile import Block
+from hsrl_processing.settings import StationSettings
+from hsrl_processing.station import Station
+
+
+@dataclass(frozen=True)
+class Piece:
+    config: StationSettings
+    entries: tuple[Entry, ...]
+    first_s: float
+    last_s: float
+    """Products are wanted of the blocks that start from `first_s` up to `last_s`. The others are context."""
+    stem: Path
+    """Begins the name of every file that the task writes. It is a digest of all that they depend on."""
+    live: bool
+    follows: Path | None
+    """The stem of the piece whose pipeline state a live piece takes up."""
+
+
+@dataclass
+class Receipt:
+    """Written last: a piece that has one is done."""
+
+    files: list[str] = field(default_factory=list)
+    blocks: int = 0
+    failures: list[tuple[str, str]] = field(default_factory=list)
+    """The start of each block that failed, and why."""
+    flags: dict[str, int] = field(default_factory=dict)
+    """How many blocks have each flag of `block_quality`."""
+    skipped: dict[str, str] = field(default_factory=dict)
+    dark: list[str] = field(default_factory=list)
+
+    def count(self, product: Product) -> None:
+        self.blocks += 1
+        for name in flag_names(product.block_quality):
+            self.flags[name] = self.flags.get(name, 0) + 1
+
+    @classmethod
+    def read(cls, stem: Path) -> Self | None:
+        path = stem.with_suffix(".json")
+        return cls(**json.loads(path.read_bytes())) if path.exists() else None
+
+
+def process_piece(piece: Piece, on_block: Callable[[], None] = lambda: None) -> Receipt:
+    task = _Task(piece, on_block)
+    with threadpool_limits(1):
+        task.write(task.live() if piece.live else task.looking_ahead())
+    write_atomically(piece.stem.with_suffix(".json"), json.dumps(asdict(task.receipt)).encode())
+    return task.receipt
+
+
+class _Task:
+    def __init__(self, piece: Piece, on_block: Callable[[], None]) -> None:
+        self._piece, self._on_block = piece, on_block
+        self._stations = Stations(piece.config)
+        self._loader = Loader(piece.config)
+        self.receipt = Receipt(skipped=self._loader.skipped, dark=self._loader.dark)
+
+    def live(self) -> Iterator[Product]:
+        piece = self._piece
+        state = piece.follows.with_suffix(".state").read_bytes() if piece.follows else None
+        pipeline = Pipeline(piece.config.processing, state)
+        for _, block in self._loader.blocks(piece.entries):
+            station = self._stations.at(block.centre)
+            try:
+                product = pipeline.step(block, station)
+            except Exception as error:
+                self._note_failure(block.start, error)
+                product = empty_product(block, station, BlockQuality.PROCESSING_FAILED)
+            if self._wanted(block.start):
+                yield product
+        write_atomically(piece.stem.with_suffix(".state"), pipeline.state())
+
+    def looking_ahead(self) -> Iterator[Product]:
+        """Each track is retrieved on its own, so blocks of doubtful time are nobody else's neighbours."""
+        tracks = [(False, 0)]
+
+        def blocks(wanted: Track) -> Iterator[tuple[Block, Station]]:
+            for track, block in self._loader.blocks(self._piece.entries):
+                if track == wanted:
+                    yield block, self._stations.at(block.centre)
+                elif track not in tracks:
+                    tracks.append(track)
+
+        start, stop = (datetime.fromtimestamp(s, UTC) for s in (self._piece.first_s, self._piece.last_s))
+        processing = self._piece.config.processing
+        for track in tracks:
+            yield from look_ahead(
+                blocks(track), processing, start=start, stop=stop, on_error=self._note_failure
+            )
+
+    def write(self, products: Iterable[Product]) -> None:
+        """A new file begins wherever the grid changes or time does not rise."""
+        remaining = iter(products)
+        product = next(remaining, None)
+        while product:
+            path = self._piece.stem.with_suffix(f".{len(self.receipt.files)}")
+            with writing_products(path, Layout.of(self._piece.config.site, product)) as writer:
+                while product and writer.accepts(product):
+                    writer.append(product)
+                    self.receipt.count(product)
+                    self._on_block()
+                    product = next(remaining, None)
+            self.receipt.files.append(path.name)
+
+    def _wanted(self, start: datetime) -> bool:
+        return self._piece.first_s <= start.timestamp() < self._piece.last_s
+
+    def _note_failure(self, start: datetime, error: Exception) -> None:
+        if self._wanted(start):
+            cause = str(error) if isinstance(error, HsrlError) else f"{type(error).__name__}: {error}"
+            self.receipt.failures.append((f"{start:%Y-%m-%dT%H:%M:%SZ}", cause))

@@ -1,0 +1,185 @@
+"""One run of `hsrl process`."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from datetime import datetime
+from itertools import groupby, islice
+from pathlib import Path
+
+from hsrl_processing.batch.capacity import default_workers
+from hsrl_processing.batch.catalogue import Catalogue, find_files
+from hsrl_processing.batch.delivery import Delivery, work_folder
+from hsrl_processing.batch.loader import Loader
+from hsrl_processing.batch.piece import Piece, Receipt, process_piece
+from hsrl_processing.batch.plan import Cut, Plan
+from hsrl_processing.batch.workers import on_cluster, on_cores
+from hsrl_processing.calibration.stations import Stations
+from hsrl_processing.errors import ConfigError, HsrlError
+from hsrl_processing.formats.product.folder import daily_path
+from hsrl_processing.formats.raw import raw_kind
+from hsrl_processing.preprocessing import prepare
+from hsrl_processing.settings import StationSettings
+
+_PROFILES_WORTH_A_POOL = 400
+_PROBES = 32
+_TIME_IN_MESSAGE = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+")
+
+Progress = Callable[[str, int, int | None], None]
+"""Hears what is being counted (`files`, then `blocks`), how many are done, and the total if it is known."""
+
+
+@dataclass
+class Summary:
+    files: list[Path] = field(default_factory=list)
+    blocks: int = 0
+    resumed: int = 0
+    """Blocks that an interrupted run had finished."""
+    failures: dict[str, list[str]] = field(default_factory=dict)
+    """By cause, the start of each block that failed."""
+    flags: Counter[str] = field(default_factory=Counter)
+    """How many blocks have each flag of `block_quality`."""
+    ignored: Counter[str] = field(default_factory=Counter)
+    """Input files that were left out, by kind: `damaged`, `dark` or `stray`."""
+
+
+def reprocess(
+    config: StationSettings,
+    inputs: Iterable[Path],
+    output: Path,
+    *,
+    start: datetime | None = None,
+    end: datetime | None = None,
+    live: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    dask_scheduler: str | None = None,
+    progress: Progress = lambda *_: None,
+) -> Summary:
+    """Process Licel files or the raw archive to one file, or to daily files if `output` is a folder."""
+    if start and end and start >= end:
+        raise HsrlError(f"--start ({start}) must lie before --end ({end})")
+    if live and dask_scheduler:
+        raise HsrlError("--live carries its state from block to block, so it cannot use --dask")
+    if output.is_file() and overwrite and output.suffix != ".nc" and raw_kind(output):
+        raise HsrlError(f"{output} holds raw data, which are never overwritten")
+    plan = Plan(config, start, end, live)
+    with closing(plan.catalogue) as catalogue:
+        for count, (path, dark) in enumerate(find_files(inputs), 1):
+            catalogue.add(path, in_dark_folder=dark)
+            progress("files", count, None)
+        cuts, summary = plan.cuts(), Summary(ignored=catalogue.ignored)
+        if cuts:
+            if len(cuts) > 2:
+                _probe(config, catalogue, sum(cut.blocks for cut in cuts))
+            small = catalogue.profile_count() < _PROFILES_WORTH_A_POOL
+            workers = 1 if live else workers or (1 if small else default_workers())
+            run = _Run(plan, summary, workers, dask_scheduler, progress)
+            run.deliver(_targets(cuts, output.absolute(), config.site.name), overwrite)
+    if not summary.files:
+        raise HsrlError(_why_nothing(summary, bool(start or end)))
+    return summary
+
+
+class _Run:
+    def __init__(
+        self, plan: Plan, summary: Summary, workers: int, scheduler: str | None, progress: Progress
+    ) -> None:
+        self._plan, self._summary, self._progress = plan, summary, progress
+        self._workers, self._scheduler = workers, scheduler
+        self._left_out: set[str] = set()
+        self._causes: dict[str, str] = {}
+        self._shown = self._total = 0
+
+    def deliver(self, targets: dict[Path, list[Cut]], overwrite: bool) -> None:
+        with work_folder(next(iter(targets))) as work:
+            deliveries = [Delivery(target, cuts, work, overwrite) for target, cuts in targets.items()]
+            unfinished = [delivery for delivery in deliveries if not delivery.joined]
+            for delivery in unfinished:
+                delivery.refuse_to_overwrite()
+            to_do = {cut: None for d in unfinished for cut in d.cuts if not _is_done(work, cut)}
+            self._total = sum(cut.blocks for cuts in targets.values() for cut in cuts)
+            pieces = (self._plan.piece(cut, work) for cut in to_do)
+            with closing(self._execute(pieces, len(to_do))) as results:
+                for delivery in deliveries:
+                    receipts = [
+                        self._count(next(results) if cut in to_do else self._resume(work, cut))
+                        for cut in delivery.cuts
+                    ]
+                    if any(receipt.blocks > len(receipt.failures) for receipt in receipts):
+                        if delivery in unfinished:
+                            delivery.join([name for receipt in receipts for name in receipt.files])
+                        self._summary.files += delivery.hand_over()
+
+    def _execute(self, pieces: Iterable[Piece], count: int) -> Generator[Receipt, None, None]:
+        if self._scheduler:
+            yield from on_cluster(pieces, self._scheduler)
+        elif min(self._workers, count) > 1:
+            yield from on_cores(pieces, min(self._workers, count))
+        else:
+            yield from (process_piece(piece, lambda: self._show(self._shown + 1)) for piece in pieces)
+
+    def _resume(self, work: Path, cut: Cut) -> Receipt:
+        receipt = Receipt.read(work / cut.digest) or Receipt()
+        self._summary.resumed += receipt.blocks
+        return receipt
+
+    def _count(self, receipt: Receipt) -> Receipt:
+        self._summary.blocks += receipt.blocks
+        self._summary.flags.update(receipt.flags)
+        for start, cause in receipt.failures:
+            first_alike = self._causes.setdefault(_TIME_IN_MESSAGE.sub("", cause), cause)
+            self._summary.failures.setdefault(first_alike, []).append(start)
+        for path in sorted({*receipt.skipped, *receipt.dark} - self._left_out):
+            self._left_out.add(path)
+            if path in receipt.skipped:
+                self._plan.catalogue.leave_out("damaged", receipt.skipped[path])
+            else:
+                self._plan.catalogue.leave_out("dark", f"{path}: dark, since no channel shows a return")
+        self._show(self._summary.blocks)
+        return receipt
+
+    def _show(self, blocks: int) -> None:
+        self._shown = blocks
+        self._progress("blocks", blocks, self._total)
+
+
+def _is_done(work: Path, cut: Cut) -> bool:
+    receipt = Receipt.read(work / cut.digest)
+    return receipt is not None and all((work / name).exists() for name in receipt.files)
+
+
+def _targets(cuts: Sequence[Cut], output: Path, site_name: str) -> dict[Path, list[Cut]]:
+    if output.is_file() or (output.suffix and not output.is_dir()):
+        return {output: list(cuts)}
+    first_day = next(cut.day for cut in cuts if cut.blocks)
+    days = groupby(cuts, lambda cut: max(cut.day, first_day))
+    return {daily_path(output, site_name, day): list(group) for day, group in days}
+
+
+def _probe(config: StationSettings, catalogue: Catalogue, blocks: int) -> None:
+    """Before a long run, fail at once if the site file fits none of some blocks from all over the input."""
+    stations, mistake = Stations(config), None
+    for start_s in list(islice(catalogue.starts(), 0, None, max(1, blocks // _PROBES))):
+        for _, block in Loader(config).blocks(catalogue.entries(start_s, start_s + 1)):
+            try:
+                prepare(block, stations.at(block.centre))
+            except ConfigError as error:
+                mistake = error
+            except Exception:
+                return  # the run itself reports what is wrong with one block
+            else:
+                return
+    if mistake:
+        raise mistake
+
+
+def _why_nothing(summary: Summary, span: bool) -> str:
+    if summary.failures:
+        cause = max(summary.failures, key=lambda cause: len(summary.failures[cause]))
+        return f"no block could be processed: {cause}"
+    ignored = ", ".join(f"{count} {kind}" for kind, count in sorted(summary.ignored.items()))
+    where = " between --start and --end" if span else ""
+    return f"no usable Licel or raw archive file{where}" + (f" (left out: {ignored})" if ignored else "")

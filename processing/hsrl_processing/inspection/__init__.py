@@ -1,0 +1,1 @@
+"""What a file is and what it holds, and a site file drafted from raw files."""

@@ -1,0 +1,187 @@
+"""From the files and options of `hsrl plot` to the figure that they ask for."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from hsrl_processing.calibration.stations import Stations
+from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
+from hsrl_processing.formats.calibration_tables import read_iodine_scan, read_overlap
+from hsrl_processing.formats.hdf5 import stored_format
+from hsrl_processing.formats.licel import read_licel
+from hsrl_processing.formats.raw import raw_kind
+from hsrl_processing.formats.raw_archive import read_raw
+from hsrl_processing.inspection.kinds import identify
+from hsrl_processing.plots import diagnostics
+from hsrl_processing.plots.profiles import MOST_PROFILES, plot_profiles
+from hsrl_processing.plots.quicklook import plot_quicklook
+from hsrl_processing.plots.recording import Recording, open_products, open_retrieval
+from hsrl_processing.plots.style import FALLBACK, HEADLINE, SCALES
+from hsrl_processing.preprocessing import prepare_calibration
+from hsrl_processing.profile import Profile
+from hsrl_processing.retrieval.fernald import find_reference
+from hsrl_processing.settings import StationSettings
+from hsrl_processing.signals import Signals
+
+_OVERLAP_TOP_KM = 2.5
+_RAYLEIGH_TOP_KM = 20.0
+_RAYLEIGH_PROFILES = 720
+_SET_ASIDE = frozenset({"damaged", "undated"})
+"""The archive's folders for what would spoil a plot."""
+
+_SORTS = {
+    "product": ("product", "quicklook", "profile", "overlap"),
+    "retrieval": ("retrieval", "quicklook", "profile"),
+    "overlap": ("overlap", "overlap"),
+    "iodine_scan": ("iodine_scan", "iodine-scan"),
+    "licel": ("raw", "rayleigh"),
+    "raw_archive": ("raw", "rayleigh"),
+}
+"""By kind of file: what it can be mixed with, and then the plots that it gives."""
+
+
+@dataclass(frozen=True)
+class Request:
+    output: Path
+    kind: str | None
+    variables: Sequence[str]
+    start: datetime | None
+    end: datetime | None
+    time: datetime | None
+    top_km: float | None
+    config: StationSettings | None
+    reference_m: tuple[float, float] | None
+    now: datetime
+
+
+def plot(given: Sequence[Path], request: Request) -> None:
+    if not given:
+        _plot_scan_in_force(request)
+        return
+    files = _gather(given)
+    first = next(iter(files))
+    sort, *possible = _SORTS[files[first]]
+    for path, kind in files.items():
+        if _SORTS[kind][0] != sort or (path != first and sort not in ("product", "raw")):
+            raise HsrlError(f"{path}: cannot share a plot with {first}")
+    if request.kind and request.kind not in possible:
+        raise HsrlError(f"{first}: gives no {request.kind} plot, only {' or '.join(possible)}")
+    match sort:
+        case "product":
+            _plot_recording(open_products(list(files), request.start, request.end), request)
+        case "retrieval":
+            _plot_recording(open_retrieval(first, request.start, request.end), request)
+        case "overlap":
+            top_km = request.top_km or _OVERLAP_TOP_KM
+            diagnostics.plot_overlap_table(read_overlap(first), first.name, top_km, request.output)
+        case "iodine_scan":
+            diagnostics.plot_iodine_scan(read_iodine_scan(first), first.name, request.output)
+        case "raw":
+            _plot_rayleigh(files, request)
+
+
+def _gather(given: Sequence[Path]) -> dict[Path, str]:
+    """Each file with its kind. A folder gives its products or, if it has none, its raw files."""
+    files: dict[Path, str] = {}
+    for path in given:
+        if not path.is_dir():
+            kind = identify(path)
+            if kind not in _SORTS:
+                raise FormatError(
+                    path, "expected products, a retrieval, raw profiles, an overlap table or an iodine scan"
+                )
+            files[path] = kind
+        elif found := _within(path):
+            files |= found
+        else:
+            raise FormatError(path, "the folder holds no product file and no raw file")
+    return files
+
+
+def _within(folder: Path) -> dict[Path, str]:
+    paths = [
+        path
+        for path in sorted(folder.rglob("[!.]*"))
+        if path.is_file() and _SET_ASIDE.isdisjoint(path.relative_to(folder).parts)
+    ]
+    if products := [path for path in paths if path.suffix == ".nc" and stored_format(path) == "hsrl_product"]:
+        return dict.fromkeys(products, "product")
+    return {path: kind for path in paths if (kind := raw_kind(path))}
+
+
+def _plot_recording(recording: Recording, request: Request) -> None:
+    few_retrieved = len(recording) <= MOST_PROFILES and "block_quality" not in recording.by_time
+    kind = request.kind or ("profile" if request.time or few_retrieved else "quicklook")
+    if kind == "overlap":
+        diagnostics.plot_overlap(recording, request.top_km or _OVERLAP_TOP_KM, request.output)
+        return
+    drawable = [*SCALES, "feature_class"] if kind == "quicklook" else list(SCALES)
+    available = [name for name in drawable if name in recording.along_range]
+    if unknown := [name for name in request.variables if name not in available]:
+        raise HsrlError(f"--variable: cannot draw {unknown[0]}; choose from {', '.join(available)}")
+    usual = [
+        name for name in (*HEADLINE, "signal_to_noise", "velocity", "feature_class") if name in available
+    ]
+    names = list(dict.fromkeys(request.variables)) or usual
+    top_km = request.top_km or recording.top_km
+    if kind == "profile":
+        numbers = _profiles_at(recording, request.time)
+        if not request.variables and recording.fallback[numbers].any():
+            names.insert(1, FALLBACK["backscatter"])
+        plot_profiles(recording, numbers, names, top_km, request.output)
+    elif np.isnan(recording.start_s).any():
+        raise HsrlError(f"{recording.name}: has no times, so it gives a profile plot only")
+    else:
+        plot_quicklook(recording, names, top_km, request.output)
+
+
+def _profiles_at(recording: Recording, time: datetime | None) -> list[int]:
+    """Without a time: all if they are few, and else the last."""
+    if time is None:
+        return list(range(len(recording))) if len(recording) <= MOST_PROFILES else [len(recording) - 1]
+    holding = np.flatnonzero((recording.start_s <= time.timestamp()) & (time.timestamp() < recording.stop_s))
+    if not holding.size:
+        raise HsrlError(f"--time: there is no profile at {time:%Y-%m-%d %H:%M:%S} UTC in {recording.title}")
+    return [int(holding[0])]
+
+
+def _plot_scan_in_force(request: Request) -> None:
+    if request.kind != "iodine-scan" or request.config is None:
+        raise HsrlError("name the files to draw, or give --kind iodine-scan with --config")
+    config, time = request.config, request.time or request.now
+    if (scan := Stations(config).at(time).iodine_scan) is None:
+        raise HsrlError(f"{config.site.name} has no iodine scan, only constants")
+    diagnostics.plot_iodine_scan(scan, f"{config.site.name}, as of {time:%Y-%m-%d %H:%M} UTC", request.output)
+
+
+def _plot_rayleigh(files: dict[Path, str], request: Request) -> None:
+    if request.config is None:
+        raise HsrlError("a Rayleigh fit of raw files needs the site file: give --config")
+    config = request.config
+    profiles: deque[Profile] = deque(maxlen=_RAYLEIGH_PROFILES)
+    for path, kind in files.items():
+        for profile in read_licel(path, config.site.timezone) if kind == "licel" else read_raw(path):
+            early = request.start and profile.centre < request.start
+            if not (profile.condition or early or (request.end and profile.centre >= request.end)):
+                profiles.append(profile)
+    if not profiles:
+        raise HsrlError(
+            "the files hold no profile of the sky, locked and on temperature, in the time asked for"
+        )
+    signals = prepare_calibration(list(profiles), Stations(config).at(profiles[-1].centre))
+    window_m = request.reference_m or config.calibration.clear_air_range_m or _clear_window_m(signals)
+    top_km = request.top_km or min(_RAYLEIGH_TOP_KM, float(signals.range_m[-1]) / 1000)
+    diagnostics.plot_rayleigh_fit(signals, config.site.name, window_m, top_km, request.output)
+
+
+def _clear_window_m(signals: Signals) -> tuple[float, float]:
+    assert signals.parallel
+    corrected = signals.parallel.value * signals.range_m**2
+    try:
+        return find_reference(signals.range_m, corrected, signals.air.backscatter, signals.air.extinction)
+    except RetrievalError as error:
+        raise RetrievalError(f"{error}; choose a window with --reference") from None

@@ -1,0 +1,40 @@
+"""The reference scenes and Pilar's files, run through the pipeline."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+from hsrl_processing.formats.licel import read_licel
+from hsrl_processing.formats.product.file import write_products
+from hsrl_processing.formats.station_files import StationFiles
+from hsrl_processing.profile import into_blocks
+from hsrl_processing.settings import ScienceSettings
+from tests.support.skies import Observation
+
+SCENES = ("cirrus", "coast", "city")
+
+
+def read_site(site_file, raw_folder, without=(), **processing):
+    """`without` names channels to leave out, and the keywords are keys of `[processing]`."""
+    sections = tomllib.loads(site_file.read_text())
+    sections["processing"] |= processing
+    for name in without:
+        del sections["channels"][name]
+    settings = ScienceSettings.model_validate(sections, context={"folder": site_file.parent})
+    profiles = [profile for path in sorted(raw_folder.iterdir()) for profile in read_licel(path)]
+    blocks = list(into_blocks(profiles, settings.processing.block_seconds))
+    return Observation(blocks, StationFiles(settings).at(blocks[0].centre), [])
+
+
+def score_scene(reference_data, name, live=False, **options):
+    """The figures that the scenes' own scoring script gives the product file."""
+    folder = reference_data / "scenes" / name
+    scene = read_site(folder / "site.toml", folder / "raw", **options)
+    with tempfile.TemporaryDirectory() as scratch:
+        product = Path(scratch) / "product.nc"
+        write_products(product, scene.station.settings.site, scene.run(live))
+        command = [sys.executable, folder.parent / "score.py", product, folder, "--json"]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
