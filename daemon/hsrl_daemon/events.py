@@ -36,7 +36,7 @@ class Events:
     """An alarm speaks when it is raised and when it clears, not while it lasts.
 
     One that keeps coming back is held for ten minutes, or until there is other news, and then logged with a
-    count: it cannot flood the journal, yet the log ends on how things stand. Listeners hear every change.
+    count: it cannot flood the log, which still ends on how things stand. Listeners hear every change.
     """
 
     def __init__(self, clock: Clock) -> None:

@@ -81,7 +81,7 @@ class CommandDesk:
             del self._seen[next(iter(self._seen))]
 
     def _log_refusal(self, message: str) -> None:
-        """A flood of bad requests must not become a flood in the journal."""
+        """A flood of bad requests must not become a flood in the log."""
         if self._clock.monotonic() < self._quiet_until:
             self._unlogged += 1
             return

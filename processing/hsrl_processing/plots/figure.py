@@ -37,7 +37,7 @@ _STYLE: dict[str, Any] = {
     "hatch.linewidth": 0.5,
     "legend.frameon": False,
     "legend.fontsize": 7.5,
-    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
 }
 
 
