@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from hsrl_daemon.dashboard.columns import PROFILE_FIELDS, make_column
+from hsrl_daemon.dashboard.thinning import PROFILE_FIELDS, thin_block
 from hsrl_daemon.mqtt import payloads
 from hsrl_drivers.simulated.lidar import Lidar
 from hsrl_drivers.simulated.sky import Layer, Scene
@@ -97,7 +97,7 @@ def test_a_flagged_lidar_ratio_is_not_shown_as_measured(plot, tmp_path, flag):
     write_products(tmp_path / "day.nc", SITE, [made])
     figure = plot(tmp_path / "day.nc", "--variable", "backscatter", "--variable", "lidar_ratio")
     assert [[text.get_text() for text in axes.texts] for axes in figure.axes[:2]] == [[], ["not measured"]]
-    words = make_column(0, payloads.profile(made, SITE.altitude_m)).words
+    words = thin_block(0, payloads.profile(made, SITE.altitude_m)).words
     shown = dict(zip(PROFILE_FIELDS, np.isfinite(words.view(np.float16)).any(axis=1), strict=True))
     assert shown["backscatter"] and not shown["lidar_ratio"] and not shown["extinction_uncertainty"]
 

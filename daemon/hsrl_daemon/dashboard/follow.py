@@ -8,10 +8,10 @@ from pathlib import Path
 import aiomqtt
 import numpy as np
 
-from hsrl_daemon.dashboard.columns import SOURCES, Column, make_column
 from hsrl_daemon.dashboard.messages import site_and_kind
+from hsrl_daemon.dashboard.sites import HISTORY_MS, TOPICS, WatchedSites
 from hsrl_daemon.dashboard.sources import check_folder, read_status
-from hsrl_daemon.dashboard.stations import HISTORY_MS, TOPICS, Stations
+from hsrl_daemon.dashboard.thinning import SOURCES, ThinnedBlock, thin_block
 from hsrl_daemon.mqtt.client import connect, topic
 from hsrl_daemon.mqtt.settings import Mqtt
 from hsrl_processing.errors import HsrlError
@@ -24,7 +24,7 @@ _BLOCKS_AT_ONCE = 120
 """Of the archive. This bounds the memory that reading takes."""
 
 
-async def follow_broker(stations: Stations, broker: Mqtt) -> None:
+async def follow_broker(stations: WatchedSites, broker: Mqtt) -> None:
     stations.broker_problem = "connecting to the broker"
     while True:
         try:
@@ -41,7 +41,7 @@ async def follow_broker(stations: Stations, broker: Mqtt) -> None:
         await asyncio.sleep(_RETRY_S)
 
 
-async def follow_status_file(stations: Stations, directory: Path) -> None:
+async def follow_status_file(stations: WatchedSites, directory: Path) -> None:
     """For a station without a broker."""
     while True:
         try:
@@ -56,7 +56,7 @@ async def follow_status_file(stations: Stations, directory: Path) -> None:
         await asyncio.sleep(1)
 
 
-async def follow_archive(stations: Stations, directory: Path, every_s: float) -> None:
+async def follow_archive(stations: WatchedSites, directory: Path, every_s: float) -> None:
     """Load the last day, and then whatever the broker has not brought."""
     while True:
         try:
@@ -69,7 +69,7 @@ async def follow_archive(stations: Stations, directory: Path, every_s: float) ->
         await asyncio.sleep(every_s)
 
 
-async def _catch_up(stations: Stations, directory: Path) -> None:
+async def _catch_up(stations: WatchedSites, directory: Path) -> None:
     site, times_ms = await asyncio.to_thread(_recent_blocks, directory)
     if site is None or (station := stations.named(site)) is None:
         return
@@ -77,11 +77,11 @@ async def _catch_up(stations: Stations, directory: Path) -> None:
     horizon_ms = (station.now_ms or times_ms[-1]) + HISTORY_MS // 24
     times_ms = [each for each in times_ms if each <= horizon_ms]
     missing = [each for each in times_ms if each > times_ms[-1] - HISTORY_MS]
-    while missing := [each for each in missing if station.history.lacks(each)]:
+    while missing := [each for each in missing if station.blocks.lacks(each)]:
         missing, newest = missing[:-_BLOCKS_AT_ONCE], missing[-_BLOCKS_AT_ONCE:]
-        for column in reversed(await asyncio.to_thread(_read_columns, directory, newest[0], newest[-1])):
-            if station.history.lacks(column.time_ms):
-                station.history.add(column)
+        for block in reversed(await asyncio.to_thread(_read_blocks, directory, newest[0], newest[-1])):
+            if station.blocks.lacks(block.time_ms):
+                station.blocks.add(block)
 
 
 def _recent_blocks(directory: Path) -> tuple[str | None, list[int]]:
@@ -94,12 +94,12 @@ def _recent_blocks(directory: Path) -> tuple[str | None, list[int]]:
     return series.site.name if series.site else None, series.time.astype(np.int64).tolist()
 
 
-def _read_columns(directory: Path, first_ms: int, last_ms: int) -> list[Column]:
+def _read_blocks(directory: Path, first_ms: int, last_ms: int) -> list[ThinnedBlock]:
     start, end = (datetime.fromtimestamp(ms / 1000, UTC) for ms in (first_ms - 1, last_ms + 1))
     series = read_span(directory, start, end, names=SOURCES)
     shared = {"range": series.range_m, "altitude_m": series.site.altitude_m if series.site else None}
     by_block = {"block_seconds": series.seconds, "zenith_deg": series.zenith_deg, **series.values}
     return [
-        make_column(time_ms, shared | {name: values[row] for name, values in by_block.items()})
+        thin_block(time_ms, shared | {name: values[row] for name, values in by_block.items()})
         for row, time_ms in enumerate(series.time.astype(np.int64).tolist())
     ]

@@ -6,8 +6,8 @@ import signal
 from aiohttp import web
 
 from hsrl_daemon.dashboard.follow import follow_archive, follow_broker, follow_status_file
+from hsrl_daemon.dashboard.sites import WatchedSites
 from hsrl_daemon.dashboard.sources import Sources
-from hsrl_daemon.dashboard.stations import Stations
 from hsrl_daemon.dashboard.web import make_app
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.errors import ConfigError
@@ -18,7 +18,7 @@ async def serve(sources: Sources, bind: str, port: int) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    stations = Stations(SystemClock())
+    stations = WatchedSites(SystemClock())
     runner = web.AppRunner(make_app(stations, sources.site), access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
@@ -37,7 +37,7 @@ async def _listen(runner: web.AppRunner, bind: str, port: int) -> str:
     return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
 
 
-async def _follow(stations: Stations, sources: Sources, stop: asyncio.Event) -> None:
+async def _follow(stations: WatchedSites, sources: Sources, stop: asyncio.Event) -> None:
     followers = []
     if sources.broker:
         followers.append(follow_broker(stations, sources.broker))

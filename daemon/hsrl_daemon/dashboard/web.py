@@ -13,9 +13,9 @@ from pathlib import Path
 
 from aiohttp import web
 
-from hsrl_daemon.dashboard.columns import CURTAIN_BINS, CURTAIN_FIELDS, PROFILE_BINS, PROFILE_FIELDS, pack
 from hsrl_daemon.dashboard.look import look
-from hsrl_daemon.dashboard.stations import Station, Stations
+from hsrl_daemon.dashboard.sites import WatchedSite, WatchedSites
+from hsrl_daemon.dashboard.thinning import CURTAIN_BINS, CURTAIN_FIELDS, PROFILE_BINS, PROFILE_FIELDS, pack
 
 _PAGE = Path(__file__).parent / "page"
 _PLOTLY = Path(str(files("plotly") / "package_data" / "plotly.min.js"))
@@ -28,7 +28,7 @@ _HEADERS = {
 
 
 class _Api:
-    def __init__(self, stations: Stations, home: str | None) -> None:
+    def __init__(self, stations: WatchedSites, home: str | None) -> None:
         self._stations = stations
         self._home = home
         self._look = look()
@@ -42,7 +42,7 @@ class _Api:
         """Of the station asked for. If none is: of the site file's, or else the first that has data."""
         stations = self._stations
         names = sorted(stations.by_name)
-        with_data = (name for name in names if stations.by_name[name].history.serial)
+        with_data = (name for name in names if stations.by_name[name].blocks.serial)
         site = request.query.get("site") or self._home or next(with_data, names[0] if names else "")
         listing = [{"name": name, **stations.verdict(stations.by_name[name]).as_json()} for name in names]
         return web.json_response(
@@ -59,23 +59,23 @@ class _Api:
         return web.json_response(self._station(request).trends.as_json())
 
     async def curtain(self, request: web.Request) -> web.Response:
-        history = self._station(request).history
-        columns = history.after(_integer(request, "after"))
-        body = pack(columns, CURTAIN_FIELDS, CURTAIN_BINS, serial=history.serial, **history.span())
+        recent = self._station(request).blocks
+        thinned = recent.after(_integer(request, "after"))
+        body = pack(thinned, CURTAIN_FIELDS, CURTAIN_BINS, serial=recent.serial, **recent.span())
         return await _binary(request, body)
 
     async def profile(self, request: web.Request) -> web.Response:
-        column = self._station(request).history.at(_integer(request, "time"))
-        return await _binary(request, pack([column] if column else [], PROFILE_FIELDS, PROFILE_BINS))
+        block = self._station(request).blocks.at(_integer(request, "time"))
+        return await _binary(request, pack([block] if block else [], PROFILE_FIELDS, PROFILE_BINS))
 
-    def _station(self, request: web.Request) -> Station:
+    def _station(self, request: web.Request) -> WatchedSite:
         station = self._stations.by_name.get(request.query.get("site", ""))
         if station is None:
             raise web.HTTPNotFound(text="site: no such station")
         return station
 
 
-def make_app(stations: Stations, home: str | None = None) -> web.Application:
+def make_app(stations: WatchedSites, home: str | None = None) -> web.Application:
     """`home` is the station to show first."""
     api = _Api(stations, home)
     app = web.Application()

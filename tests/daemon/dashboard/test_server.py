@@ -7,7 +7,7 @@ import pytest
 from aiohttp.test_utils import TestClient, TestServer
 
 from hsrl_daemon.dashboard.follow import follow_archive, follow_status_file
-from hsrl_daemon.dashboard.stations import Stations
+from hsrl_daemon.dashboard.sites import WatchedSites
 from hsrl_daemon.dashboard.web import make_app
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.formats.product.file import write_products
@@ -17,7 +17,7 @@ from tests.daemon.dashboard.station import SITE, product, profile, status
 
 @pytest.fixture
 def stations():
-    return Stations(SystemClock())
+    return WatchedSites(SystemClock())
 
 
 def store(folder, *numbers):
@@ -57,8 +57,8 @@ async def test_a_distant_browser_gets_the_same_compressed(stations):
 
 async def test_a_station_without_a_broker_is_followed_in_its_folder(stations, tmp_path):
     def held():
-        columns = stations.by_name["alpha"].history.after(0) if stations.by_name else []
-        return [round(1000 * column.about["optical_depth"]) - 200 for column in columns]
+        blocks = stations.by_name["alpha"].blocks.after(0) if stations.by_name else []
+        return [round(1000 * block.about["optical_depth"]) - 200 for block in blocks]
 
     yesterday = store(tmp_path, -730, -700, -400)
     shutil.copy(yesterday, yesterday.with_name("alpha_20250531_part2.nc"))
@@ -76,9 +76,9 @@ async def test_a_station_without_a_broker_is_followed_in_its_folder(stations, tm
         await until(lambda: held()[-1] == 2 and stations.verdict(alpha).condition == "measuring")
         for task in tasks:
             task.cancel()
-    from_broker = Stations(SystemClock())
+    from_broker = WatchedSites(SystemClock())
     from_broker.receive("alpha", "profile", profile(product(2)))
-    live, archived = from_broker.by_name["alpha"].history.after(0)[0], alpha.history.after(0)[-1]
+    live, archived = from_broker.by_name["alpha"].blocks.after(0)[0], alpha.blocks.after(0)[-1]
     assert live.about == pytest.approx(archived.about) and (live.words == archived.words).all()
 
 

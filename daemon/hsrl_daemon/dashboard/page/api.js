@@ -1,4 +1,4 @@
-// Asking the server, and unpacking its blocks (see columns.py).
+// Asking the server, and unpacking its blocks (see thinning.py).
 
 const TIME_LIMIT_MS = { state: 8000, other: 120000 };
 

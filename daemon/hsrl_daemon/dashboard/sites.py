@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
-from hsrl_daemon.dashboard.columns import Column, make_column
 from hsrl_daemon.dashboard.health import Verdict, assess, unknown
 from hsrl_daemon.dashboard.messages import parse_flat, parse_object, time_ms
+from hsrl_daemon.dashboard.thinning import ThinnedBlock, thin_block
 from hsrl_daemon.dashboard.trends import Trends
 from hsrl_daemon.events import Flat
 from hsrl_drivers.clock import Clock
@@ -18,48 +18,48 @@ log = logging.getLogger("hsrl")
 HISTORY_MS = 86_400_000
 MAX_BLOCKS = 1500
 MAX_EVENTS = 100
-MAX_STATIONS = 16
+MAX_SITES = 16
 
 TOPICS = ("availability", "status", "housekeeping", "profile", "event")
 
 
-class History:
+class RecentBlocks:
     """The last day of blocks, numbered as they arrive, so that a page can ask for what it lacks."""
 
     def __init__(self, serials: Iterator[int]) -> None:
         self._serials = serials
-        self._columns: dict[int, tuple[int, Column]] = {}
+        self._blocks: dict[int, tuple[int, ThinnedBlock]] = {}
         self._arrivals: deque[int] = deque(maxlen=2)
         self.serial = 0
         self.latest_ms: int | None = None
 
-    def add(self, column: Column) -> None:
+    def add(self, block: ThinnedBlock) -> None:
         self.serial = next(self._serials)
-        self._columns[column.time_ms] = (self.serial, column)
-        if self.latest_ms is None or not self.latest_ms - HISTORY_MS < column.time_ms < self.latest_ms:
-            self.latest_ms = column.time_ms
-            self._arrivals.append(column.time_ms)
-        # It takes two blocks to move the day, so that one with a wrong date cannot wipe the history.
+        self._blocks[block.time_ms] = (self.serial, block)
+        if self.latest_ms is None or not self.latest_ms - HISTORY_MS < block.time_ms < self.latest_ms:
+            self.latest_ms = block.time_ms
+            self._arrivals.append(block.time_ms)
+        # It takes two blocks to move the day, so that one with a wrong date cannot wipe the others.
         start_ms = min(self._arrivals) - HISTORY_MS
-        kept = sorted(time for time in self._columns if start_ms < time <= max(self._arrivals))
-        self._columns = {time: self._columns[time] for time in kept[-MAX_BLOCKS:]}
+        kept = sorted(time for time in self._blocks if start_ms < time <= max(self._arrivals))
+        self._blocks = {time: self._blocks[time] for time in kept[-MAX_BLOCKS:]}
 
-    def after(self, serial: int) -> list[Column]:
-        return [column for arrived, column in self._columns.values() if arrived > serial]
+    def after(self, serial: int) -> list[ThinnedBlock]:
+        return [block for arrived, block in self._blocks.values() if arrived > serial]
 
-    def at(self, time_ms: int) -> Column | None:
-        return self._columns[time_ms][1] if time_ms in self._columns else None
+    def at(self, time_ms: int) -> ThinnedBlock | None:
+        return self._blocks[time_ms][1] if time_ms in self._blocks else None
 
     def lacks(self, time_ms: int) -> bool:
-        """Whether a block of this time would add to the history."""
+        """Whether a block of this time would be kept."""
         if self.latest_ms is None:
             return True
-        full = len(self._columns) == MAX_BLOCKS
-        start_ms = next(iter(self._columns)) if full else self.latest_ms - HISTORY_MS
-        return time_ms > start_ms and time_ms not in self._columns
+        full = len(self._blocks) == MAX_BLOCKS
+        start_ms = next(iter(self._blocks)) if full else self.latest_ms - HISTORY_MS
+        return time_ms > start_ms and time_ms not in self._blocks
 
     def span(self) -> dict[str, int | None]:
-        times = self._columns
+        times = self._blocks
         return {
             "oldest": min(times, default=None),
             "newest": max(times, default=None),
@@ -67,9 +67,9 @@ class History:
         }
 
 
-class Station:
+class WatchedSite:
     def __init__(self, serials: Iterator[int]) -> None:
-        self.history = History(serials)
+        self.blocks = RecentBlocks(serials)
         self.trends = Trends()
         self.events: deque[Flat] = deque(maxlen=MAX_EVENTS)
         self.housekeeping: Flat = {}
@@ -88,23 +88,23 @@ class Station:
             return None
 
 
-class Stations:
+class WatchedSites:
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
-        self.by_name: dict[str, Station] = {}
+        self.by_name: dict[str, WatchedSite] = {}
         self.broker_problem: str | None = None
         self.archive_problem: str | None = None
         self._serials = count(1)
 
-    def named(self, site: str) -> Station | None:
+    def named(self, site: str) -> WatchedSite | None:
         """A name that is new gets a station while there is room, or in place of one that has gone offline."""
         if site not in self.by_name:
-            if len(self.by_name) >= MAX_STATIONS:
+            if len(self.by_name) >= MAX_SITES:
                 gone = [name for name, known in self.by_name.items() if not (known.online and known.status)]
                 if not gone:
                     return None
                 del self.by_name[gone[0]]
-            self.by_name[site] = Station(self._serials)
+            self.by_name[site] = WatchedSite(self._serials)
         return self.by_name[site]
 
     def receive(self, site: str, kind: str, payload: bytes) -> None:
@@ -118,7 +118,7 @@ class Stations:
             if station.unreadable.bit_count() == 1:
                 log.warning("%r: unreadable %s (%d so far): %.200r", site, kind, station.unreadable, error)
 
-    def verdict(self, station: Station) -> Verdict:
+    def verdict(self, station: WatchedSite) -> Verdict:
         if self.broker_problem:
             return unknown(self.broker_problem)
         return assess(station.status, self.clock.monotonic() - station.status_at, online=station.online)
@@ -133,11 +133,11 @@ class Stations:
             "now": station.now_ms,
             "housekeeping": station.housekeeping,
             "events": list(station.events),
-            "serial": station.history.serial,
+            "serial": station.blocks.serial,
             "unreadable": station.unreadable,
         }
 
-    def _apply(self, station: Station, kind: str, payload: bytes) -> None:
+    def _apply(self, station: WatchedSite, kind: str, payload: bytes) -> None:
         match kind:
             case "availability":
                 station.online = payload == b"online"
@@ -149,7 +149,7 @@ class Stations:
                 station.housekeeping = values
             case "profile":
                 block = parse_object(payload)
-                station.history.add(make_column(time_ms(block.get("time")), block))
+                station.blocks.add(thin_block(time_ms(block.get("time")), block))
             case "event":
                 event = parse_flat(payload)
                 texts = {key: str(event.get(key, "")) for key in ("kind", "name", "severity", "message")}

@@ -29,11 +29,11 @@ _SCALARS = ("aerosol_optical_depth", "cloud_base_altitude", "boundary_layer_heig
 CURTAIN_FIELDS = (*HEADLINE, *_CODES)
 PROFILE_FIELDS = (*CURTAIN_FIELDS, "overlap", *(f"{name}_uncertainty" for name in (*HEADLINE, "overlap")))
 SOURCES = (*PROFILE_FIELDS, *_SCALARS, *FALLBACK.values())
-"""The variables from which a column is made."""
+"""The variables from which a thinned block is made."""
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class ThinnedBlock:
     time_ms: int
     """The block's centre, from 1970."""
     about: dict[str, Any]
@@ -44,7 +44,7 @@ class Column:
     """[field of PROFILE_FIELDS, height]"""
 
 
-def make_column(time_ms: int, block: Mapping[str, Any]) -> Column:
+def thin_block(time_ms: int, block: Mapping[str, Any]) -> ThinnedBlock:
     """From a `profile` payload, or a product laid out like one. Raises ValueError or TypeError."""
     seconds = number(block.get("block_seconds"))
     if seconds is None or not 0 < seconds <= 86400:
@@ -68,17 +68,17 @@ def make_column(time_ms: int, block: Mapping[str, Any]) -> Column:
         "cloud_base_km": _above_km(block.get("cloud_base_altitude"), block.get("altitude_m")),
         "boundary_layer_km": _above_km(block.get("boundary_layer_height"), 0),
     }
-    return Column(time_ms, about, first_km, step_km * stride, words)
+    return ThinnedBlock(time_ms, about, first_km, step_km * stride, words)
 
 
-def pack(columns: Sequence[Column], fields: Sequence[str], max_bins: int, **header: Any) -> bytes:
+def pack(thinned: Sequence[ThinnedBlock], fields: Sequence[str], max_bins: int, **header: Any) -> bytes:
     """A JSON header after its length (uint32), then each block's [field, height] uint16. Little-endian."""
     blocks, parts = [], []
-    for column in columns:
-        stride = _stride(column.words.shape[1], max_bins)
-        words = column.words[[PROFILE_FIELDS.index(name) for name in fields], ::stride]
-        grid = {"first_km": column.first_km, "step_km": column.step_km * stride, "bins": words.shape[1]}
-        blocks.append(column.about | grid)
+    for block in thinned:
+        stride = _stride(block.words.shape[1], max_bins)
+        words = block.words[[PROFILE_FIELDS.index(name) for name in fields], ::stride]
+        grid = {"first_km": block.first_km, "step_km": block.step_km * stride, "bins": words.shape[1]}
+        blocks.append(block.about | grid)
         parts.append(words.astype("<u2").tobytes())
     text = json.dumps({**header, "fields": fields, "blocks": blocks}).encode()
     text += b" " * (len(text) % 2)

@@ -9,21 +9,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hsrl_daemon.dashboard import stations as limits
-from hsrl_daemon.dashboard.columns import PROFILE_BINS, PROFILE_FIELDS, pack
+from hsrl_daemon.dashboard import sites as limits
 from hsrl_daemon.dashboard.health import Level, assess
-from hsrl_daemon.dashboard.stations import TOPICS, Stations
+from hsrl_daemon.dashboard.sites import TOPICS, WatchedSites
+from hsrl_daemon.dashboard.thinning import PROFILE_BINS, PROFILE_FIELDS, pack
 from hsrl_processing.flags import BlockQuality
 from tests.daemon.dashboard.station import START, product, profile, status
 
 
 @pytest.fixture
 def stations():
-    return Stations(SimpleNamespace(monotonic=lambda: 0.0))
+    return WatchedSites(SimpleNamespace(monotonic=lambda: 0.0))
 
 
 def unpack(stations, site="alpha"):
-    body = pack(stations.by_name[site].history.after(0), PROFILE_FIELDS, PROFILE_BINS)
+    body = pack(stations.by_name[site].blocks.after(0), PROFILE_FIELDS, PROFILE_BINS)
     (length,) = struct.unpack_from("<I", body)
     return json.loads(body[4 : 4 + length], parse_constant=pytest.fail)["blocks"], body[4 + length :]
 
@@ -34,7 +34,7 @@ def send(stations, *numbers):
 
 
 def held(stations):
-    times_ms = (column.time_ms for column in stations.by_name["alpha"].history.after(0))
+    times_ms = (block.time_ms for block in stations.by_name["alpha"].blocks.after(0))
     return [round((time_ms / 1000 - START.timestamp() - 60) / 120) for time_ms in times_ms]
 
 
@@ -79,7 +79,7 @@ def test_memory_is_bounded(stations, monkeypatch):
         for site, kind in (("alpha", "event"), ("alpha", "housekeeping"), (f"site{hour}", "event")):
             stations.receive(site, kind, message)
     alpha = stations.by_name["alpha"]
-    assert (len(stations.by_name), len(alpha.events)) == (limits.MAX_STATIONS, limits.MAX_EVENTS)
+    assert (len(stations.by_name), len(alpha.events)) == (limits.MAX_SITES, limits.MAX_EVENTS)
     assert len(alpha.trends.as_json()["series"]["duty_cycle"]) == 360
 
 
@@ -99,7 +99,7 @@ ANYTHING = st.recursive(
 
 @given(value=ANYTHING, noise=st.binary(max_size=20))
 def test_no_payload_breaks_what_is_served(value, noise):
-    stations = Stations(SimpleNamespace(monotonic=lambda: 0.0))
+    stations = WatchedSites(SimpleNamespace(monotonic=lambda: 0.0))
     block = json.loads(profile(product(bins=4)))
     block = {key: block[key] for key in block if not key.startswith(("layer_", "elastic_"))}
     for kind, sound in (("profile", block), ("status", json.loads(status()))):
