@@ -14,7 +14,7 @@ from hsrl_drivers.clock import SystemClock
 from hsrl_processing.errors import HsrlError
 
 if TYPE_CHECKING:
-    from hsrl_daemon.control.commands import CommandDesk
+    from hsrl_daemon.control.commands import CommandHandler
 
 _NAME = "command.sock"
 _LONGEST_LINE = 4096
@@ -35,7 +35,7 @@ def _address(state_dir: Path) -> Iterator[str]:
         os.close(folder)
 
 
-async def serve_commands(desk: "CommandDesk", state_dir: Path) -> None:
+async def serve_commands(handler: "CommandHandler", state_dir: Path) -> None:
     """For ever. Only the service's user and group may connect. The caller holds the state folder's lock."""
     path = state_dir / _NAME
     path.unlink(missing_ok=True)
@@ -49,13 +49,13 @@ async def serve_commands(desk: "CommandDesk", state_dir: Path) -> None:
             async with asyncio.TaskGroup() as group:
                 while True:
                     connection, _ = await asyncio.get_running_loop().sock_accept(listener)
-                    conversation = group.create_task(_converse(desk, connection))
+                    conversation = group.create_task(_converse(handler, connection))
                     conversation.add_done_callback(lambda _, ended=connection: ended.close())  # type: ignore[misc]
         finally:
             path.unlink(missing_ok=True)
 
 
-async def _converse(desk: "CommandDesk", connection: socket.socket) -> None:
+async def _converse(handler: "CommandHandler", connection: socket.socket) -> None:
     loop, request = asyncio.get_running_loop(), b""
     with suppress(OSError):
         async with asyncio.timeout(_REQUEST_LIMIT_S):
@@ -65,7 +65,7 @@ async def _converse(desk: "CommandDesk", connection: socket.socket) -> None:
                 request += received
         # This fails if the sender has given up waiting, and then the command is stale and must not run.
         await loop.sock_sendall(connection, b" ")
-        reply = await desk.answer(request, source="the command line", max_age_s=None)
+        reply = await handler.answer(request, source="the command line", max_age_s=None)
         await loop.sock_sendall(connection, json.dumps(reply).encode() + b"\n")
 
 

@@ -31,7 +31,7 @@ class Request(_Identified):
     arguments: dict[Literal["procedure"], _Name] = Field({}, description="For `calibrate` only.")
 
 
-class CommandDesk:
+class CommandHandler:
     def __init__(self, instrument: Instrument, clock: Clock, events: Events) -> None:
         self._instrument = instrument
         self._clock = clock

@@ -6,13 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
-from hsrl_daemon.control.keeper import Changes, Surroundings
-from hsrl_daemon.control.keepers import Keepers, present
 from hsrl_daemon.control.orders import load_orders, save_orders
 from hsrl_daemon.control.safe_stop import make_safe
 from hsrl_daemon.control.session import Calibrations
 from hsrl_daemon.control.settings import Control
 from hsrl_daemon.control.states import FIRING, STOPPED, State, StateMachine
+from hsrl_daemon.control.supervisor import Changes, Context
+from hsrl_daemon.control.supervisors import Supervisors, present
 from hsrl_daemon.devices import Devices
 from hsrl_daemon.events import Events, Flat
 from hsrl_drivers.clock import Clock
@@ -47,10 +47,10 @@ class Instrument:
         self._state_dir = state_dir
         self._calibrations = calibrations
         self._changes = Changes()
-        self._keepers = Keepers(
-            devices, self._settings, Surroundings(clock, events, self._changes, self._trip)
+        self._supervisors = Supervisors(
+            devices, self._settings, Context(clock, events, self._changes, self._latch_fault)
         )
-        self._machine = StateMachine(self._keepers, self._settings, calibrations)
+        self._machine = StateMachine(self._supervisors, self._settings, calibrations)
         self._orders = load_orders(state_dir)
         self._forbidden = bool(devices.laser or devices.seeder) and not self._settings.enable_emission
         self._running = self._saved = False
@@ -62,7 +62,7 @@ class Instrument:
     @property
     def progressing(self) -> bool:
         """For a watchdog: no device's loop is stuck. One that keeps retrying a dead device is not."""
-        return all(keeper.progressing for keeper in self._keepers.every)
+        return all(supervisor.progressing for supervisor in self._supervisors.every)
 
     async def run(self) -> None:
         """For ever. On every way out the shutter is closed, the laser stopped and the PMTs lowered."""
@@ -72,8 +72,8 @@ class Instrument:
                 self._events.alarm("emission_disabled", _EMISSION_DISABLED, "warning")
             self._give_orders("the service has started")
             async with asyncio.TaskGroup() as group:
-                for keeper in self._keepers.every:
-                    group.create_task(keeper.run())
+                for supervisor in self._supervisors.every:
+                    group.create_task(supervisor.run())
                 group.create_task(self._keep_orders_saved())
                 await self._machine.run()
         finally:
@@ -85,15 +85,15 @@ class Instrument:
 
         The devices are asked once more first: a mode hop may have come since they were last read.
         """
-        witnesses = self._keepers.witnesses
+        profile_checks = self._supervisors.profile_checks
         answers = await asyncio.gather(
-            *(keeper.vouch(began, ended, self._settings.confirm_s) for keeper, _ in witnesses)
+            *(supervisor.confirm(began, ended, self._settings.confirm_s) for supervisor, _ in profile_checks)
         )
         if not self._running:  # nobody has looked at the cell or the lock, so nothing is said of them
             return Condition.NOT_MEASURING
         condition = Condition.NORMAL
-        for (_, flag), vouched in zip(witnesses, answers, strict=True):
-            if not vouched:
+        for (_, flag), confirmed in zip(profile_checks, answers, strict=True):
+            if not confirmed:
                 condition |= flag
         states = self._machine.states_during(began, ended)
         if not states <= FIRING:
@@ -115,34 +115,34 @@ class Instrument:
                 self._events.clear("calibration_outdated")
 
     def status(self) -> Flat:
-        keepers = self._keepers
+        supervisors = self._supervisors
         return {
             "state": self.state.value,
             "state_detail": self._detail(),
-            **{f"{keeper.name}_state": keeper.health for keeper in keepers.linked},
-            "locked": keepers.lock_judge.ready if keepers.lock_judge else None,
-            "emitting": keepers.laser.readings["emitting"] if keepers.laser else None,
-            "cell_at_temperature": keepers.cell.ready if keepers.cell else None,
+            **{f"{supervisor.name}_state": supervisor.health for supervisor in supervisors.linked},
+            "locked": supervisors.lock_monitor.ready if supervisors.lock_monitor else None,
+            "emitting": supervisors.laser.readings["emitting"] if supervisors.laser else None,
+            "cell_at_temperature": supervisors.cell.ready if supervisors.cell else None,
         }
 
     def housekeeping(self) -> Flat:
-        judge = self._keepers.lock_judge
-        readings: Flat = {"locked": judge.ready if judge else None}
-        for keeper in self._keepers.linked:
-            readings |= keeper.readings
+        monitor = self._supervisors.lock_monitor
+        readings: Flat = {"locked": monitor.ready if monitor else None}
+        for supervisor in self._supervisors.linked:
+            readings |= supervisor.readings
         return readings
 
     async def command(self, name: str, arguments: Mapping[str, object]) -> str:
         """Carry out an operator's command and say what came of it, or raise HsrlError."""
         try:
-            outcome = await self._obey(name, arguments)
+            outcome = await self._carry_out(name, arguments)
         except HsrlError as error:
             self._events.note("command", name, f"refused: {error}")
             raise
         self._events.note("command", name, outcome)
         return outcome
 
-    async def _obey(self, name: str, arguments: Mapping[str, object]) -> str:
+    async def _carry_out(self, name: str, arguments: Mapping[str, object]) -> str:
         if not self._running:
             raise HsrlError("the instrument is not running")
         if name == "calibrate":
@@ -158,15 +158,16 @@ class Instrument:
 
     async def _standby(self) -> str:
         self._give_orders("on command", standby=True)
-        outputs = present(self._keepers.laser, self._keepers.pmts)
+        outputs = present(self._supervisors.laser, self._supervisors.pmts)
         await self._changes.until(
-            lambda: self.state not in STOPPED or all(keeper.ready for keeper in outputs), _COMMAND_LIMIT_S
+            lambda: self.state not in STOPPED or all(supervisor.ready for supervisor in outputs),
+            _COMMAND_LIMIT_S,
         )
         if self.state not in STOPPED:
             raise HsrlError("a later command has ended the standby")
-        if doubts := [keeper.waiting_for for keeper in outputs if not keeper.ready]:
-            raise HsrlError(f"standby is ordered, but NOT confirmed; waiting for {'; '.join(doubts)}")
-        laser = "the laser is stopped" if self._keepers.laser else "the laser is not ours to stop"
+        if unconfirmed := [supervisor.waiting_for for supervisor in outputs if not supervisor.ready]:
+            raise HsrlError(f"standby is ordered, but NOT confirmed; waiting for {'; '.join(unconfirmed)}")
+        laser = "the laser is stopped" if self._supervisors.laser else "the laser is not ours to stop"
         return f"in standby: {laser}, and the PMT voltages are down"
 
     async def _measure(self) -> str:
@@ -182,14 +183,14 @@ class Instrument:
     async def _clear_fault(self) -> str:
         if not self._orders.fault:
             return "no fault is latched"
-        for keeper in present(self._keepers.laser, self._keepers.seeder):
-            tripped = self._orders.fault.startswith(keeper.name)
-            if not tripped and keeper.health == "offline":
+        for supervisor in present(self._supervisors.laser, self._supervisors.seeder):
+            tripped = self._orders.fault.startswith(supervisor.name)
+            if not tripped and supervisor.health == "offline":
                 continue
-            if not await keeper.look_again(_COMMAND_LIMIT_S) and tripped:
-                raise HsrlError(f"the {keeper.name} does not answer, so its interlock cannot be checked")
-            if keeper.interlock:
-                raise HsrlError(f"the cause is still there ({keeper.name}: {keeper.interlock})")
+            if not await supervisor.read_again(_COMMAND_LIMIT_S) and tripped:
+                raise HsrlError(f"the {supervisor.name} does not answer, so its interlock cannot be checked")
+            if supervisor.interlock:
+                raise HsrlError(f"the cause is still there ({supervisor.name}: {supervisor.interlock})")
         self._give_orders("the fault was cleared", fault="")
         return f"the fault is cleared; the state is {self.state}"
 
@@ -209,7 +210,7 @@ class Instrument:
         self._machine.interrupt(State.CALIBRATING, f"{procedure}, on command")
         return f"{procedure} has started"
 
-    def _trip(self, cause: str) -> None:
+    def _latch_fault(self, cause: str) -> None:
         if not self._orders.fault:
             self._give_orders(cause, fault=cause)
 
@@ -238,29 +239,29 @@ class Instrument:
 
     async def _keep_orders_saved(self) -> None:
         while True:
-            await self._keepers.around.clock.sleep(_SAVE_AGAIN_S)
+            await self._supervisors.context.clock.sleep(_SAVE_AGAIN_S)
             if not self._saved:
                 self._save_orders()
 
     def _detail(self) -> str:
-        keepers, session = self._keepers, self._machine.session
+        supervisors, session = self._supervisors, self._machine.session
         if session and session.request:
             return session.request
         awaited = {
-            State.WARM_UP: present(keepers.cell, keepers.seeder),
+            State.WARM_UP: present(supervisors.cell, supervisors.seeder),
             State.FAULT: [],
-        }.get(self.state, present(keepers.laser, keepers.seeder, keepers.pmts))
-        if keepers.signal and keepers.signal.health != "ok" and self.state in FIRING:
-            awaited.append(keepers.signal)
-        waits = [keeper.waiting_for for keeper in awaited if not keeper.ready]
+        }.get(self.state, present(supervisors.laser, supervisors.seeder, supervisors.pmts))
+        if supervisors.signal and supervisors.signal.health != "ok" and self.state in FIRING:
+            awaited.append(supervisors.signal)
+        waits = [supervisor.waiting_for for supervisor in awaited if not supervisor.ready]
         return f"waiting for {waits[0]}" if waits else self._machine.reason
 
     async def _shut_down(self) -> None:
-        for keeper in self._keepers.every:
-            keeper.good.cut()
+        for supervisor in self._supervisors.every:
+            supervisor.good.cut()
         self._changes.announce()
-        if self._keepers.laser:
-            await self._keepers.laser.last_look()
+        if self._supervisors.laser:
+            await self._supervisors.laser.read_before_stop()
         findings = await make_safe(self._devices)
         if failures := [f"{finding.name}: {finding.message}" for finding in findings if not finding.ok]:
             self._events.alarm("unsafe_stop", f"not confirmed safe: {'; '.join(failures)}")

@@ -9,10 +9,10 @@ import math
 from dataclasses import dataclass
 
 from hsrl_daemon.control.fingerprint import CURVATURE_PER_GHZ2, Match
-from hsrl_daemon.control.keeper import Keeper, Surroundings
 from hsrl_daemon.control.search import search
-from hsrl_daemon.control.seeder import SETTLED_GHZ, SeederKeeper
+from hsrl_daemon.control.seeder import SETTLED_GHZ, SeederSupervisor
 from hsrl_daemon.control.settings import Control
+from hsrl_daemon.control.supervisor import Context, DeviceSupervisor
 from hsrl_daemon.events import Flat
 from hsrl_drivers.device import DeviceError
 from hsrl_drivers.lock_signal import LockSignal
@@ -34,15 +34,15 @@ class _Line:
     """The floor is still that of the sweep's fit, which is rough."""
 
 
-class SignalKeeper(Keeper):
+class SignalSupervisor(DeviceSupervisor):
     """Reads the lock signal. On its own it judges a hand-tuned laser against a fixed ratio, if given one."""
 
-    busy_poll_s = Keeper.poll_s
-    patience_s = math.inf
+    busy_poll_s = DeviceSupervisor.poll_s
+    not_ready_limit_s = math.inf
 
-    def __init__(self, signal: LockSignal, around: Surroundings, settings: Control) -> None:
-        super().__init__("lock_signal", signal, around)
-        self.judges = settings.max_lock_ratio is not None
+    def __init__(self, signal: LockSignal, context: Context, settings: Control) -> None:
+        super().__init__("lock_signal", signal, context)
+        self.detects_lock = settings.max_lock_ratio is not None
         self._signal = signal
         self._settings = settings
         self._readings = {"lock_ratio": None}
@@ -50,7 +50,7 @@ class SignalKeeper(Keeper):
     async def _prepare(self) -> None:
         await self._signal.prepare()
 
-    async def _tend(self) -> str:
+    async def _read_and_correct(self) -> str:
         self._readings["lock_ratio"] = ratio = await self._signal.ratio()
         if ratio is None:
             return "light on the reference cell"
@@ -59,23 +59,23 @@ class SignalKeeper(Keeper):
     def _on_line(self, ratio: float) -> bool:
         limit = self._settings.max_lock_ratio
         if limit is not None and ratio > limit:
-            self._around.events.alarm(
+            self._context.events.alarm(
                 "unlocked", f"the lock ratio is {ratio:.3f}; tune the seeder", "warning"
             )
             return False
-        self._around.events.clear("unlocked")
+        self._context.events.clear("unlocked")
         return True
 
 
-class FrequencyLock(SignalKeeper):
+class FrequencyLock(SignalSupervisor):
     """Its methods raise DeviceError when they cannot see: a device is away, or there is no light."""
 
-    def __init__(self, signal: LockSignal, seeder: SeederKeeper, around: Surroundings, settings: Control):
-        super().__init__(signal, around, settings)
-        self.judges = True
+    def __init__(self, signal: LockSignal, seeder: SeederSupervisor, context: Context, settings: Control):
+        super().__init__(signal, context, settings)
+        self.detects_lock = True
         self._seeder = seeder
         self._line: _Line | None = None
-        self._holding = False
+        self._tracking = False
         self._error_ghz = 0.0
 
     @property
@@ -90,7 +90,7 @@ class FrequencyLock(SignalKeeper):
         """Where the line was found, in words; empty if nowhere."""
         self._line = None
         seeder, ghz_per_k = self._seeder, self._seeder.settings.tuning_ghz_per_k
-        if not (match := await search(seeder, self._ratio, self._around.clock)):
+        if not (match := await search(seeder, self._ratio, self._context.clock)):
             await seeder.tune(seeder.home_c)
             return ""
         seeder.home_c = match.centre_ghz / ghz_per_k
@@ -120,17 +120,17 @@ class FrequencyLock(SignalKeeper):
         self._line = None
         return False
 
-    async def hold(self) -> str:
+    async def track(self) -> str:
         """Keep a captured laser on the line. Returns only when it is lost, with the reason."""
-        clock, line = self._around.clock, self._line
+        clock, line = self._context.clock, self._line
         assert line
-        self._holding = True
-        self.poke()
+        self._tracking = True
+        self.wake()
         try:
             while True:
                 began = clock.monotonic()
                 error_ghz, level = await self._dither(line)
-                if not self._holding:
+                if not self._tracking:
                     return "the laser has left the line, as after a mode hop"
                 elapsed_s = clock.monotonic() - began
                 gain = min(elapsed_s / _RESPONSE_S, _HIGHEST_GAIN)
@@ -147,13 +147,13 @@ class FrequencyLock(SignalKeeper):
             self._release()
 
     def _release(self) -> None:
-        self._holding = False
+        self._tracking = False
         self.good.cut()
 
     def _on_line(self, ratio: float) -> bool:
         if self._line and not self._at_floor(self._line, math.log(ratio)):
             self._release()
-        return self._holding
+        return self._tracking
 
     def _at_floor(self, line: _Line, level: float) -> bool:
         """Too dark is as wrong as too bright: that is another line."""
@@ -174,7 +174,7 @@ class FrequencyLock(SignalKeeper):
         levels = []
         for raised in (False, True):
             await self._seeder.dither(raised=raised)
-            await self._around.clock.sleep(self._settings.lock_interval_s)
+            await self._context.clock.sleep(self._settings.lock_interval_s)
             levels.append(math.log(await self._ratio()))
         slope = (levels[1] - levels[0]) / self._seeder.dither_ghz
         return slope / (CURVATURE_PER_GHZ2 * line.found.absorbance), sum(levels) / 2

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from hsrl_daemon.control.keeper import Keeper, Surroundings
+from hsrl_daemon.control.supervisor import Context, DeviceSupervisor
 from hsrl_drivers.digitizer import Digitizer
 
 _SAME_VOLTAGE_V = 5.0
@@ -19,11 +19,11 @@ def _same(voltages: Mapping[str, float], others: Mapping[str, float] | None) -> 
     return all(abs(volts - others[name]) <= _SAME_VOLTAGE_V for name, volts in voltages.items())
 
 
-class PmtKeeper(Keeper):
+class PmtSupervisor(DeviceSupervisor):
     longest_retry_s = 4.0
 
-    def __init__(self, digitizer: Digitizer, around: Surroundings) -> None:
-        super().__init__("pmt", None, around)
+    def __init__(self, digitizer: Digitizer, context: Context) -> None:
+        super().__init__("pmt", None, context)
         self._digitizer = digitizer
         self._raised: bool | None = None
         self._working: dict[str, float] | None = None
@@ -32,10 +32,10 @@ class PmtKeeper(Keeper):
         """None leaves the voltages as they are."""
         if raised is not self._raised:
             self._raised = raised
-            self._ready_at = self._around.clock.monotonic()
-            self.doubt("the PMT voltages")
+            self._ready_at = self._context.clock.monotonic()
+            self.mark_not_ready("the PMT voltages")
 
-    async def _tend(self) -> str:
+    async def _read_and_correct(self) -> str:
         wanted = self._raised
         there = wanted is None or await (self._raise() if wanted else self._lower())
         return "" if there and wanted is self._raised else "the PMT voltages"
@@ -46,7 +46,7 @@ class PmtKeeper(Keeper):
         if _same(before, self._working):
             return True
         self.good.cut()
-        self._around.changes.announce()
+        self._context.changes.announce()
         await self._digitizer.raise_voltages()
         after = await self._digitizer.voltages()
         self._working = after if _same(before, after) else None

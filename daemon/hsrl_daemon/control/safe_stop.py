@@ -13,16 +13,16 @@ LIMIT_S = 25.0
 """Real seconds."""
 
 _ATTEMPTS = 3
-_DISCHARGE_LOOKS, _DISCHARGE_PAUSE_S = 10, 0.5
+_DISCHARGE_READINGS, _DISCHARGE_PAUSE_S = 10, 0.5
 
 
 async def make_safe(devices: Devices, limit_s: float = LIMIT_S) -> list[Finding]:
     """Each device is tried whatever the other does, connected or not. A finding is `ok` once confirmed."""
     jobs = []
     if laser := devices.laser:
-        jobs.append(_insist("laser", laser, lambda: _stop(laser), limit_s))
+        jobs.append(_retry("laser", laser, lambda: _stop(laser), limit_s))
     if digitizer := devices.digitizer:
-        jobs.append(_insist("digitizer", digitizer, lambda: _lower(digitizer), limit_s))
+        jobs.append(_retry("digitizer", digitizer, lambda: _lower(digitizer), limit_s))
     return await asyncio.gather(*jobs)
 
 
@@ -33,14 +33,14 @@ async def _stop(laser: Laser) -> str:
 
 async def _lower(digitizer: Digitizer) -> str:
     await digitizer.lower_voltages()
-    for _ in range(_DISCHARGE_LOOKS):
+    for _ in range(_DISCHARGE_READINGS):
         if are_low(voltages := await digitizer.voltages()):
             return "PMT voltages lowered"
         await asyncio.sleep(_DISCHARGE_PAUSE_S)
     raise DeviceError(f"the PMTs are still at {max(voltages.values(), key=abs):g} V")
 
 
-async def _insist(name: str, device: Device, act: Callable[[], Awaitable[str]], limit_s: float) -> Finding:
+async def _retry(name: str, device: Device, act: Callable[[], Awaitable[str]], limit_s: float) -> Finding:
     """First on the link as it is, then on fresh ones. A link that was opened here is closed here."""
     cause, reconnected = f"no answer within {limit_s:g} s", False
     try:

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 import numpy as np
 
 from hsrl_daemon.control.fingerprint import ABOVE_GHZ, BELOW_GHZ, Match, find_line
-from hsrl_daemon.control.seeder import SeederKeeper
+from hsrl_daemon.control.seeder import SeederSupervisor
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.link import together
 
@@ -19,7 +19,9 @@ _WIDEST_STEPS, _TURNS_PER_STEP = 2.2, 5
 _STALL_PERIODS = 1.3
 
 
-async def search(seeder: SeederKeeper, ratio: Callable[[], Awaitable[float]], clock: Clock) -> Match | None:
+async def search(
+    seeder: SeederSupervisor, ratio: Callable[[], Awaitable[float]], clock: Clock
+) -> Match | None:
     """Where a mode hop is likeliest to have left the line first, then everywhere inside the limits.
 
     The match's frequency is the seeder's tuning coefficient times its temperature.
@@ -43,7 +45,7 @@ async def search(seeder: SeederKeeper, ratio: Callable[[], Awaitable[float]], cl
 
 
 async def _sweep(
-    seeder: SeederKeeper, ratio: Callable[[], Awaitable[float]], clock: Clock, start: float, stop: float
+    seeder: SeederSupervisor, ratio: Callable[[], Awaitable[float]], clock: Clock, start: float, stop: float
 ) -> Match | None:
     """One step for each reading, against the measured temperature, which lags behind its setpoint.
 

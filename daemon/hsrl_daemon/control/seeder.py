@@ -1,7 +1,7 @@
 """Keeps the seeder running, TEC before diode, and tunes it inside its limits."""
 
-from hsrl_daemon.control.keeper import Keeper, Surroundings
 from hsrl_daemon.control.settings import Control
+from hsrl_daemon.control.supervisor import Context, DeviceSupervisor
 from hsrl_drivers.device import DeviceError
 from hsrl_drivers.seeder import Seeder, SeederStatus
 
@@ -9,12 +9,12 @@ SETTLED_GHZ = 0.03
 
 _WARM_K, _SAME_SETPOINT_K = 0.05, 0.002
 _RAMP_STEPS, _RAMP_STEP_S = 10, 0.5
-_SETTLE_POLL_S, _SETTLE_LIMIT_S, _SETTLE_LOOKS = 2.0, 180.0, 10
+_SETTLE_POLL_S, _SETTLE_LIMIT_S, _SETTLE_READINGS = 2.0, 180.0, 10
 
 
-class SeederKeeper(Keeper):
-    def __init__(self, seeder: Seeder, around: Surroundings, control: Control, *, locks: bool) -> None:
-        super().__init__("seeder", seeder, around)
+class SeederSupervisor(DeviceSupervisor):
+    def __init__(self, seeder: Seeder, context: Context, control: Control, *, locks: bool) -> None:
+        super().__init__("seeder", seeder, context)
         self.settings = seeder.settings
         self.dither_ghz = self.settings.dither_ma * self.settings.tuning_ghz_per_ma
         self.home_c = self.settings.temperature_c
@@ -31,7 +31,7 @@ class SeederKeeper(Keeper):
         """Whether a diode that is off may be switched on. One that is on stays on, and so stays warm."""
         if allowed != self._may_start:
             self._may_start = allowed
-            self.doubt("the seeder")
+            self.mark_not_ready("the seeder")
 
     def clamp(self, celsius: float) -> float:
         return min(max(celsius, self.settings.min_temperature_c), self.settings.max_temperature_c)
@@ -47,13 +47,13 @@ class SeederKeeper(Keeper):
     async def settle(self, celsius: float, within_ghz: float) -> None:
         """Tune, and wait until the temperature has followed."""
         await self.tune(celsius)
-        clock = self._around.clock
-        deadline, looks = clock.monotonic() + _SETTLE_LIMIT_S, 0
-        while clock.monotonic() < deadline or looks < _SETTLE_LOOKS:
+        clock = self._context.clock
+        deadline, readings = clock.monotonic() + _SETTLE_LIMIT_S, 0
+        while clock.monotonic() < deadline or readings < _SETTLE_READINGS:
             measured = await self.temperature_c()
             if abs((measured - self.setpoint_c) * self.settings.tuning_ghz_per_k) <= within_ghz:
                 return
-            looks += 1
+            readings += 1
             await clock.sleep(_SETTLE_POLL_S)
         raise DeviceError(
             f"the seeder stays at {measured:.4f} C, not at its setpoint {self.setpoint_c:.4f} C"
@@ -68,9 +68,9 @@ class SeederKeeper(Keeper):
     async def _prepare(self) -> None:
         await self._seeder.prepare()
 
-    async def _tend(self) -> str:
+    async def _read_and_correct(self) -> str:
         asked_c = self.setpoint_c
-        status = await self._look()
+        status = await self._read()
         if status.diode_on and not (status.tec_on and self._may_emit):
             self._was_on = False
             await self._seeder.switch_diode(on=False)
@@ -94,7 +94,7 @@ class SeederKeeper(Keeper):
             await self.settle(self.setpoint_c, SETTLED_GHZ)
         return ""
 
-    async def _look(self) -> SeederStatus:
+    async def _read(self) -> SeederStatus:
         status = await self._seeder.status()
         self._readings = {
             "seeder_temperature_c": status.temperature_c,
@@ -103,9 +103,9 @@ class SeederKeeper(Keeper):
         self._report_fault(status.fault)
         self.interlock = status.interlock
         if status.interlock:
-            self._around.trip(f"seeder: {status.interlock}")
+            self._context.latch_fault(f"seeder: {status.interlock}")
         elif self._was_on and not status.diode_on and status.tec_on and not status.fault:
-            self._around.trip("seeder: switched off by its panel, or by a protection that has reset")
+            self._context.latch_fault("seeder: switched off by its panel, or by a protection that has reset")
         self._was_on = status.diode_on
         if not self._taken_over:
             await self._take_over(status)
@@ -132,4 +132,4 @@ class SeederKeeper(Keeper):
         for step in range(1, _RAMP_STEPS + 1):
             milliamperes = from_ma + (self.settings.current_ma - from_ma) * step / _RAMP_STEPS
             await self._seeder.set_current(min(milliamperes, self.settings.max_current_ma))
-            await self._around.clock.sleep(_RAMP_STEP_S)
+            await self._context.clock.sleep(_RAMP_STEP_S)

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
-from hsrl_daemon.control.keepers import Keepers
-from hsrl_daemon.control.laser import Beam
+from hsrl_daemon.control.laser import LaserMode
 from hsrl_daemon.control.settings import Control
+from hsrl_daemon.control.supervisors import Supervisors
 from hsrl_drivers.device import DeviceError
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.profile import Condition, Profile
 
 _SETTLED_GHZ = 0.01
-_PATIENCE_S, _PATIENCE_REAL_S = 300.0, 20.0
+_WAIT_LIMIT_S, _WAIT_LIMIT_REAL_S = 300.0, 20.0
 
 
 class Calibrations(Protocol):
@@ -36,34 +36,34 @@ class Session:
     However the procedure ends, the instrument finds its own way back to measuring.
     """
 
-    def __init__(self, keepers: Keepers, settings: Control) -> None:
+    def __init__(self, supervisors: Supervisors, settings: Control) -> None:
         self.request = ""
         """What the operator is being asked to do, if anything."""
-        self._keepers = keepers
-        self._around = keepers.around
+        self._supervisors = supervisors
+        self._context = supervisors.context
         self._settings = settings
         self._detuned_at: float | None = None
-        self._since = self._around.clock.now()
+        self._since = self._context.clock.now()
         self._collected: list[Profile] | None = None
-        self._holding = asyncio.create_task(self._hold())
+        self._tracking = asyncio.create_task(self._track())
 
     async def detune(self, offset_ghz: float) -> None:
         """Move the laser this far from the lock point, by the seeder's nominal tuning, and let it settle."""
-        if not (seeder := self._keepers.seeder):
+        if not (seeder := self._supervisors.seeder):
             raise HsrlError("the laser cannot be tuned: the site file has no [seeder]")
         # The lock point lies midway between the dither's two currents, and we stay on the lower.
-        half_dither_ghz = seeder.dither_ghz / 2 if self._keepers.lock else 0.0
+        half_dither_ghz = seeder.dither_ghz / 2 if self._supervisors.lock else 0.0
         celsius = seeder.shifted(seeder.home_c, offset_ghz + half_dither_ghz)
         if celsius != seeder.clamp(celsius):
             raise HsrlError(f"{offset_ghz:+g} GHz needs the seeder at {celsius:.3f} C, outside its limits")
         await self.release_lock()
-        self._detuned_at = self._around.clock.monotonic()
+        self._detuned_at = self._context.clock.monotonic()
         await seeder.dither(raised=False)
         await seeder.settle(celsius, _SETTLED_GHZ)
 
     async def find_lock_point(self) -> float | None:
         """By how many GHz the laser has moved by itself since the lock let go; None without a lock."""
-        if not ((seeder := self._keepers.seeder) and (lock := self._keepers.lock)):
+        if not ((seeder := self._supervisors.seeder) and (lock := self._supervisors.lock)):
             return None
         before_c = seeder.home_c
         if not await lock.capture():
@@ -72,32 +72,32 @@ class Session:
 
     async def shutter(self, *, open: bool) -> None:
         """With the shutter closed the lamp still triggers the recorders."""
-        if not (laser := self._keepers.laser):
+        if not (laser := self._supervisors.laser):
             raise HsrlError("the shutter cannot be moved: the site file has no [laser]")
         if not open:
             await self.release_lock()
-        laser.want(Beam.ON if open else Beam.DARK)
-        await self._wait(lambda: laser.ready, self._patience_s, "the shutter did not move")
+        laser.want(LaserMode.ON if open else LaserMode.DARK)
+        await self._wait(lambda: laser.ready, self._wait_limit_s, "the shutter did not move")
 
     async def profiles(self, count: int) -> list[Profile]:
         """The next ones that began after this call, with the laser and the PMTs as they should be."""
-        self._since = self._around.clock.now()
+        self._since = self._context.clock.now()
         self._collected = collected = list[Profile]()
         try:
             while (have := len(collected)) < count:
-                await self._wait(lambda: len(collected) > have, self._patience_s, "no usable profiles came")
+                await self._wait(lambda: len(collected) > have, self._wait_limit_s, "no usable profiles came")
         finally:
             self._collected = None
-        if (seeder := self._keepers.seeder) and self._detuned_at is not None:
-            now = self._around.clock.monotonic()
-            if not await seeder.vouch(self._detuned_at, now, self._settings.confirm_s):
+        if (seeder := self._supervisors.seeder) and self._detuned_at is not None:
+            now = self._context.clock.monotonic()
+            if not await seeder.confirm(self._detuned_at, now, self._settings.confirm_s):
                 raise HsrlError("the seeder failed while it was detuned, so its frequency is not known")
         return collected[:count]
 
     async def operator(self, request: str) -> None:
-        """Ask for something that needs hands, and wait until the operator says that it is done."""
+        """Ask for manual work, and wait until the operator says that it is done."""
         self.request = request
-        self._around.events.note(
+        self._context.events.note(
             "calibration", "operator", f"{request} (then: hsrl command calibrate continue)"
         )
         try:
@@ -109,31 +109,31 @@ class Session:
 
     def proceed(self) -> None:
         self.request = ""
-        self._around.changes.announce()
+        self._context.changes.announce()
 
     def offer(self, profile: Profile) -> None:
         usable = profile.start >= self._since and Condition.NOT_MEASURING not in profile.condition
         if usable and self._collected is not None:
             self._collected.append(profile)
-            self._around.changes.announce()
+            self._context.changes.announce()
 
     async def release_lock(self) -> None:
-        self._holding.cancel()
-        await asyncio.wait([self._holding])
+        self._tracking.cancel()
+        await asyncio.wait([self._tracking])
 
     @property
-    def _patience_s(self) -> float:
-        return max(_PATIENCE_S, _PATIENCE_REAL_S * self._around.clock.speed)
+    def _wait_limit_s(self) -> float:
+        return max(_WAIT_LIMIT_S, _WAIT_LIMIT_REAL_S * self._context.clock.speed)
 
-    async def _hold(self) -> None:
+    async def _track(self) -> None:
         """If the lock is lost, the profiles say so."""
-        if lock := self._keepers.lock:
+        if lock := self._supervisors.lock:
             with suppress(DeviceError):
-                await lock.hold()
+                await lock.track()
 
-    async def _wait(self, holds: Callable[[], bool], limit_s: float, failure: str) -> None:
-        clock = self._around.clock
+    async def _wait(self, predicate: Callable[[], bool], limit_s: float, failure: str) -> None:
+        clock = self._context.clock
         deadline = clock.monotonic() + limit_s
-        await self._around.changes.until(lambda: holds() or clock.monotonic() > deadline)
-        if not holds():
+        await self._context.changes.until(lambda: predicate() or clock.monotonic() > deadline)
+        if not predicate():
             raise HsrlError(f"{failure} within {limit_s:.0f} s")

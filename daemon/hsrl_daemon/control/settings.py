@@ -13,5 +13,5 @@ class Control(Section):
     max_lock_ratio: float | None = Field(
         None, gt=0, description="With a lock signal but a hand-tuned seeder: a higher ratio is unlocked."
     )
-    operator_wait_s: float = Field(1800, gt=0, description="How long a calibration waits for hands.")
-    confirm_s: float = Field(3, gt=0, description="Real seconds for the devices to vouch for a profile.")
+    operator_wait_s: float = Field(1800, gt=0, description="How long a calibration waits for the operator.")
+    confirm_s: float = Field(3, gt=0, description="Real seconds for the devices to confirm a profile.")

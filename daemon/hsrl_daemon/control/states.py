@@ -6,12 +6,12 @@ import math
 from collections import deque
 from enum import StrEnum, auto
 
-from hsrl_daemon.control.keeper import Keeper
-from hsrl_daemon.control.keepers import Keepers, present
-from hsrl_daemon.control.laser import Beam
+from hsrl_daemon.control.laser import LaserMode
 from hsrl_daemon.control.seeder import SETTLED_GHZ
 from hsrl_daemon.control.session import Calibrations, Session
 from hsrl_daemon.control.settings import Control
+from hsrl_daemon.control.supervisor import DeviceSupervisor
+from hsrl_daemon.control.supervisors import Supervisors, present
 from hsrl_drivers.device import DeviceError
 from hsrl_processing.errors import HsrlError
 
@@ -37,16 +37,18 @@ FIRING = frozenset({State.LINE_SEARCH, State.LOCK, State.MEASURING, State.CALIBR
 
 
 class StateMachine:
-    def __init__(self, keepers: Keepers, settings: Control, calibrations: Calibrations | None) -> None:
+    def __init__(
+        self, supervisors: Supervisors, settings: Control, calibrations: Calibrations | None
+    ) -> None:
         self.state = State.WARM_UP
         self.reason = ""
         self.procedure = ""
         self.session: Session | None = None
-        self._keepers = keepers
+        self._supervisors = supervisors
         self._settings = settings
         self._calibrations = calibrations
-        self._clock, self._events = keepers.around.clock, keepers.around.events
-        self._changes = keepers.around.changes
+        self._clock, self._events = supervisors.context.clock, supervisors.context.events
+        self._changes = supervisors.context.changes
         self._history = deque([(-math.inf, State.WARM_UP)], maxlen=256)
         self._step: asyncio.Task[None] | None = None
 
@@ -74,13 +76,13 @@ class StateMachine:
         """The laser and the PMTs follow from the state alone. Warming up leaves them as they are."""
         self.state, self.reason = state, reason
         self._history.append((self._clock.monotonic(), state))
-        keepers, firing = self._keepers, None if state is State.WARM_UP else state in FIRING
-        if keepers.laser:
-            keepers.laser.want({True: Beam.ON, False: Beam.OFF, None: None}[firing])
-        if keepers.pmts:
-            keepers.pmts.want(raised=firing)
-        if keepers.seeder:
-            keepers.seeder.allow_start(state not in STOPPED)
+        supervisors, firing = self._supervisors, None if state is State.WARM_UP else state in FIRING
+        if supervisors.laser:
+            supervisors.laser.want({True: LaserMode.ON, False: LaserMode.OFF, None: None}[firing])
+        if supervisors.pmts:
+            supervisors.pmts.want(raised=firing)
+        if supervisors.seeder:
+            supervisors.seeder.allow_start(state not in STOPPED)
         if state in STOPPED:
             self._events.clear("unlocked")
             self._events.clear("line_not_found")
@@ -101,8 +103,8 @@ class StateMachine:
             state, reason = await steps[self.state]()
         except DeviceError as error:
             state, reason = self._lose_lock(str(error))
-            for keeper in self._keepers.linked:
-                keeper.poke()
+            for supervisor in self._supervisors.linked:
+                supervisor.wake()
         if self._step is asyncio.current_task():  # or else it was interrupted, and has no say
             if state is not self.state:
                 self._enter(state, reason)
@@ -112,14 +114,14 @@ class StateMachine:
 
     async def _warm_up(self) -> tuple[State, str]:
         deadline = self._clock.monotonic() + self._settings.warm_up_limit_s
-        warming = present(self._keepers.cell, self._keepers.seeder)
+        warming = present(self._supervisors.cell, self._supervisors.seeder)
         await self._changes.until(lambda: _all_ready(warming) or self._clock.monotonic() > deadline)
         return self._towards_line("warm" if _all_ready(warming) else "not warm in time, but starting anyway")
 
     async def _line_search(self) -> tuple[State, str]:
-        assert self._keepers.lock
+        assert self._supervisors.lock
         await self._until_lock_can_see()
-        if found := await self._keepers.lock.search():
+        if found := await self._supervisors.lock.search():
             self._events.clear("line_not_found")
             return State.LOCK, found
         self._events.alarm("line_not_found", "no sweep inside the seeder's limits shows line 1109")
@@ -127,30 +129,32 @@ class StateMachine:
         return State.LINE_SEARCH, "line 1109 was not found; searching again"
 
     async def _lock(self) -> tuple[State, str]:
-        keepers = self._keepers
+        supervisors = self._supervisors
         await self._until_lock_can_see()
-        if keepers.lock and not await keepers.lock.capture():
+        if supervisors.lock and not await supervisors.lock.capture():
             return State.LINE_SEARCH, "the line is not where it was"
-        if keepers.seeder and not keepers.lock:
-            await keepers.seeder.settle(keepers.seeder.home_c, SETTLED_GHZ)
+        if supervisors.seeder and not supervisors.lock:
+            await supervisors.seeder.settle(supervisors.seeder.home_c, SETTLED_GHZ)
         self._events.clear("unlocked")
-        return State.MEASURING, "locked to line 1109" if keepers.lock else "the seeder is at its setpoint"
+        return State.MEASURING, "locked to line 1109" if supervisors.lock else "the seeder is at its setpoint"
 
     async def _measuring(self) -> tuple[State, str]:
         async with asyncio.TaskGroup() as group:
             schedule = group.create_task(self._follow_schedule())
             try:
-                cause = await (self._keepers.lock.hold() if self._keepers.lock else asyncio.Future[str]())
+                cause = await (
+                    self._supervisors.lock.track() if self._supervisors.lock else asyncio.Future[str]()
+                )
             except DeviceError as error:
                 cause = str(error)
             schedule.cancel()
         return self._lose_lock(cause)
 
     async def _follow_schedule(self) -> None:
-        """The first look comes before any profile can be good, in case the rotator was left turned."""
-        witnesses = [keeper for keeper, _ in self._keepers.witnesses]
+        """The first check comes before any profile can be good, in case the rotator was left turned."""
+        profile_checks = [supervisor for supervisor, _ in self._supervisors.profile_checks]
         while self._calibrations:
-            await self._changes.until(lambda: _all_ready(witnesses))
+            await self._changes.until(lambda: _all_ready(profile_checks))
             if due := self._calibrations.due():
                 self.procedure = due
                 self.interrupt(State.CALIBRATING, f"{due}, on schedule")
@@ -159,7 +163,7 @@ class StateMachine:
     async def _calibrating(self) -> tuple[State, str]:
         assert self._calibrations
         procedure = self.procedure
-        self.session = session = Session(self._keepers, self._settings)
+        self.session = session = Session(self._supervisors, self._settings)
         try:
             self._events.note("calibration", procedure, await self._calibrations.run(procedure, session))
             self._events.clear("calibration_failed")
@@ -175,10 +179,10 @@ class StateMachine:
         return self._towards_line(f"{procedure} is over")
 
     def _towards_line(self, reason: str) -> tuple[State, str]:
-        keepers = self._keepers
-        if keepers.lock and not keepers.lock.knows_line:
+        supervisors = self._supervisors
+        if supervisors.lock and not supervisors.lock.knows_line:
             return State.LINE_SEARCH, reason
-        return State.LOCK if keepers.seeder else State.MEASURING, reason
+        return State.LOCK if supervisors.seeder else State.MEASURING, reason
 
     def _lose_lock(self, cause: str) -> tuple[State, str]:
         """The laser goes on firing, so that the elastic channels still give data."""
@@ -186,9 +190,9 @@ class StateMachine:
         return self._towards_line(cause)
 
     async def _until_lock_can_see(self) -> None:
-        needed, lock = present(self._keepers.seeder, self._keepers.laser), self._keepers.lock
+        needed, lock = present(self._supervisors.seeder, self._supervisors.laser), self._supervisors.lock
         await self._changes.until(lambda: _all_ready(needed) and (not lock or lock.health == "ok"))
 
 
-def _all_ready(keepers: list[Keeper]) -> bool:
-    return all(keeper.ready for keeper in keepers)
+def _all_ready(supervisors: list[DeviceSupervisor]) -> bool:
+    return all(supervisor.ready for supervisor in supervisors)

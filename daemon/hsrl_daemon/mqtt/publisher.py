@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import aiomqtt
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from hsrl_daemon.control.commands import CommandDesk
+from hsrl_daemon.control.commands import CommandHandler
 from hsrl_daemon.events import Event, Events, Flat
 from hsrl_daemon.mqtt import payloads
 from hsrl_daemon.mqtt.client import connect, read_password, tls_context, topic
@@ -30,7 +30,7 @@ class Publisher:
     site: Site
     outbox: Outbox
     events: Events
-    desk: CommandDesk
+    commands: CommandHandler
 
     def __post_init__(self) -> None:
         read_password(self.settings)
@@ -106,7 +106,7 @@ class Publisher:
     async def _answer_commands(self, client: aiomqtt.Client) -> None:
         """Also what notices a lost connection while there is nothing to send."""
         async for message in client.messages:
-            reply = await self.desk.answer(
+            reply = await self.commands.answer(
                 message.payload,
                 source="mqtt",
                 max_age_s=self.settings.command_max_age_s,

@@ -12,7 +12,7 @@ from hsrl_daemon.archive.archive import Archive
 from hsrl_daemon.calibration.procedures import Calibrator
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.control.command_socket import serve_commands
-from hsrl_daemon.control.commands import CommandDesk
+from hsrl_daemon.control.commands import CommandHandler
 from hsrl_daemon.control.instrument import Instrument
 from hsrl_daemon.devices import Devices
 from hsrl_daemon.events import Events, Flat, timestamp
@@ -68,11 +68,11 @@ class Service:
         self._instrument = Instrument(
             config, devices, clock, events, state, Calibrator(config, stations, clock)
         )
-        self._desk = CommandDesk(self._instrument, clock, events)
+        self._commands = CommandHandler(self._instrument, clock, events)
         self.publisher: Publisher | None = None
         if config.mqtt:
             outbox = Outbox(state / "outbox", config.mqtt.queue_mb * 1e6)
-            self.publisher = Publisher(config.mqtt, config.site, outbox, events, self._desk)
+            self.publisher = Publisher(config.mqtt, config.site, outbox, events, self._commands)
         self._upkeep = Upkeep(clock, events, archive)
         self.quicklooks = Quicklooks(config.require_storage().directory, events)
         self._production = Production(
@@ -119,7 +119,7 @@ class Service:
             await start(self._keep_reporting())
             await start(self._acquisition.run())
             await start(self._instrument.run())
-            await start(serve_commands(self._desk, self._config.state_directory))
+            await start(serve_commands(self._commands, self._config.state_directory))
             await asyncio.sleep(0)
             if not self._stopping.is_set():
                 systemd.notify(READY=1)

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hsrl_daemon.control.command_socket import NoServiceError, send_command, serve_commands
-from hsrl_daemon.control.commands import CommandDesk
+from hsrl_daemon.control.commands import CommandHandler
 from hsrl_daemon.control.rescue import read_sections, stop_devices
 from hsrl_daemon.events import Events
 from hsrl_drivers.clock import SystemClock
@@ -35,12 +35,12 @@ def request(clock, age_s=0, **changes):
 async def rig(tmp_path):
     async with running(tmp_path, without=["laser", *NO_LOCK]) as rig:
         await rig.good_frame()
-        rig.desk = CommandDesk(rig.instrument, rig.clock, rig.events)
+        rig.handler = CommandHandler(rig.instrument, rig.clock, rig.events)
         yield rig
 
 
 async def answer(rig, payload, **options):
-    return await rig.desk.answer(payload, source="mqtt", max_age_s=30, **options)
+    return await rig.handler.answer(payload, source="mqtt", max_age_s=30, **options)
 
 
 async def test_a_request_runs_once_and_is_answered_and_logged(rig):
@@ -86,8 +86,8 @@ async def test_a_retained_request_never_runs_and_a_flood_is_logged_once(rig):
 
 @given(st.binary() | st.text('{}[]":,idtmeNa01\\u', max_size=1000).map(str.encode))
 def test_any_bytes_get_a_refusal(payload):
-    desk = CommandDesk(None, SystemClock(), Events(SystemClock()))
-    assert asyncio.run(desk.answer(payload, source="mqtt", max_age_s=30))["ok"] is False
+    handler = CommandHandler(None, SystemClock(), Events(SystemClock()))
+    assert asyncio.run(handler.answer(payload, source="mqtt", max_age_s=30))["ok"] is False
 
 
 @asynccontextmanager
@@ -97,7 +97,7 @@ async def service(state_dir):
     (state_dir / "command.sock").touch()
     async with running(state_dir, without=NO_LOCK, clock=FastClock(datetime.now(UTC), 100)) as rig:
         server = asyncio.create_task(
-            serve_commands(CommandDesk(rig.instrument, rig.clock, rig.events), state_dir)
+            serve_commands(CommandHandler(rig.instrument, rig.clock, rig.events), state_dir)
         )
         await rig.good_frame(10_000)
         yield rig

@@ -6,7 +6,7 @@ from unittest.mock import AsyncMock
 import pytest
 from jsonschema import Draft202012Validator
 
-from hsrl_daemon.control.commands import CommandDesk
+from hsrl_daemon.control.commands import CommandHandler
 from hsrl_daemon.events import Events
 from hsrl_daemon.mqtt.home_assistant import discovery_messages
 from hsrl_drivers.clock import SystemClock
@@ -31,7 +31,7 @@ def test_a_schema_refuses_what_is_wrong():
 @pytest.mark.parametrize(("command", "accepted"), [("standby", True), ("dance", False)])
 async def test_the_station_and_the_schemas_agree_on_commands(command, accepted):
     clock = SystemClock()
-    desk = CommandDesk(SimpleNamespace(command=AsyncMock(return_value="done")), clock, Events(clock))
+    desk = CommandHandler(SimpleNamespace(command=AsyncMock(return_value="done")), clock, Events(clock))
     request = {"id": "1", "time": clock.now().isoformat(), "command": command}
     reply = await desk.answer(json.dumps(request).encode(), source="mqtt", max_age_s=None)
     Draft202012Validator(schema("reply") | {"additionalProperties": False}).validate(reply)
