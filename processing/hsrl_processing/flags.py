@@ -50,6 +50,7 @@ class BlockQuality(IntFlag):
     UNCALIBRATED = 16384
     DEAD_CHANNEL = 32768
     CALIBRATION_SUSPECT = 65536
+    HELD = 131072
 
 
 def flag_names(flags: IntFlag) -> list[str]:

@@ -27,6 +27,8 @@ class Condition(IntFlag):
     NOT_MEASURING = 8
     """No emission, or PMT voltages away from their working values."""
     CLOCK_SUSPECT = 16
+    HELD = 32
+    """A hold kept the shutter closed: operating hours, the sun, or an outside input such as rain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,8 @@ class Block:
     start: datetime
     seconds: int
     profiles: tuple[Profile, ...]
+    condition: Condition = Condition.NORMAL
+    """Why profiles are missing, if the service knows: a stopped laser triggers none that could say so."""
 
     @property
     def centre(self) -> datetime:

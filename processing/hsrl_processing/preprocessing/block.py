@@ -25,6 +25,7 @@ _FLAG_OF_CONDITION = {
     Condition.CALIBRATION: BlockQuality.CALIBRATING,
     Condition.NOT_MEASURING: BlockQuality.NOT_MEASURING,
     Condition.CLOCK_SUSPECT: BlockQuality.CLOCK_SUSPECT,
+    Condition.HELD: BlockQuality.HELD,
 }
 _NO_SCIENCE = Condition.CALIBRATION | Condition.NOT_MEASURING
 _FILTER_IN_DOUBT = Condition.UNLOCKED | Condition.CELL_OFF_TEMPERATURE
@@ -194,7 +195,7 @@ def _zenith_deg(profiles: Sequence[Profile], configured: float | None) -> float:
 def _block_quality(block: Block, used: Sequence[Profile]) -> BlockQuality:
     quality = BlockQuality(0)
     for condition, flag in _FLAG_OF_CONDITION.items():
-        if any(profile.condition & condition for profile in block.profiles):
+        if block.condition & condition or any(profile.condition & condition for profile in block.profiles):
             quality |= flag
     if not used:
         return quality | BlockQuality.NO_DATA
