@@ -10,10 +10,12 @@ import xarray as xr
 from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.flags import BlockQuality, FeatureClass
 from hsrl_processing.formats.product.file import ProductFile, write_products
+from hsrl_processing.formats.product.merge import distribute
 from hsrl_processing.formats.product.series import read_products
 from hsrl_processing.variables import VARIABLES
 from tests.support.commands import assert_follows_cf
 from tests.support.made_up import NOON, SITE, assert_same, block, product
+from tests.support.paths import SAMPLES
 
 
 @pytest.fixture(scope="module")
@@ -93,9 +95,13 @@ def test_a_span_of_chosen_variables(day, products):
         read_products([day], names=["extintion"])
 
 
-def test_a_series_takes_the_newest_grid_and_the_fuller_of_two_blocks(tmp_path):
+def test_a_series_takes_the_finest_grid_and_the_fuller_of_two_blocks(tmp_path):
     coarse, fine = product(block(0), bins=2, bin_width_m=15), product(block(1), bins=6)
-    for name, one in {"fine": fine, "coarse": coarse, "brief": product(block(1, seed=1), shots=10)}.items():
+    for name, one in {
+        "fine": fine,
+        "coarse": coarse,
+        "brief": product(block(1, seed=1), bins=6, shots=10),
+    }.items():
         write_products(tmp_path / f"{name}.nc", SITE, [one])
     series = read_products(sorted(tmp_path.iterdir()))
     assert series.block_ids == [coarse.block_id, fine.block_id]
@@ -104,13 +110,62 @@ def test_a_series_takes_the_newest_grid_and_the_fuller_of_two_blocks(tmp_path):
     assert series.values["feature_class"][0, -1] == FeatureClass.NO_SIGNAL
 
 
+@pytest.mark.parametrize(
+    "newer", [{"bins": 4}, {"bins": 3, "bin_width_m": 30}, {"bins": 2, "bin_width_m": 3.75}]
+)
+def test_no_value_of_an_older_grid_is_lost(tmp_path, newer):
+    older = product(block(0), bins=20)
+    write_products(str(tmp_path / "a.nc"), SITE, [older])
+    write_products(str(tmp_path / "b.nc"), SITE, [product(block(1), **newer)])
+    series = read_products([str(tmp_path / "a.nc"), str(tmp_path / "b.nc")])
+    repeats = 2 if newer.get("bin_width_m") == 3.75 else 1
+    assert_same(series.values["overlap"][0], older.values["overlap"].repeat(repeats))
+
+
+def without(whole, *names):
+    return replace(whole, values={name: v for name, v in whole.values.items() if name not in names})
+
+
 def test_a_file_that_lacks_a_later_variable_opens(tmp_path):
-    full = product(block())
-    older = replace(full, values={name: v for name, v in full.values.items() if name != "overlap"})
-    write_products(tmp_path / "old.nc", SITE, [older])
+    write_products(tmp_path / "old.nc", SITE, [without(product(block()), "overlap")])
     with ProductFile(tmp_path / "old.nc") as file:
-        assert_same(file.product(0), older)
-    assert np.isnan(read_products([tmp_path / "old.nc"]).values["overlap"]).all()
+        assert_same(without(file.product(0), "overlap"), without(product(block()), "overlap"))
+        assert np.isnan(file.product(0).values["overlap"]).all()
+    assert np.isnan(read_products(str(tmp_path / "old.nc")).values["overlap"]).all()
+
+
+def merged(target, *paths):
+    parts = []
+    for path in paths:
+        with ProductFile(path) as file:
+            distribute(file, parts)
+    (part,) = parts
+    part.write(target)
+    return read_products(target)
+
+
+@pytest.mark.parametrize("order", [("old.nc", "new.nc"), ("new.nc", "old.nc")])
+def test_blocks_from_before_and_after_an_upgrade_share_a_file(tmp_path, order):
+    later = ("overlap", "layer_extinction", "elastic_lidar_ratio")
+    old, new = product(block(0)), product(block(1))
+    write_products(tmp_path / "old.nc", SITE, [without(old, *later)])
+    write_products(tmp_path / "new.nc", SITE, [new])
+    series = merged(tmp_path / "day.nc", *(tmp_path / name for name in order))
+    for name, (first, second) in series.values.items():
+        np.testing.assert_array_equal(first, np.nan if name in later else old.values[name])
+        np.testing.assert_array_equal(second, new.values[name])
+
+
+def test_a_block_of_today_joins_a_day_of_version_1(tmp_path):
+    with ProductFile(SAMPLES / "product_v1.nc") as file:
+        site, last = file.layout.site, file.product(1)
+    write_products(tmp_path / "new.nc", site, [replace(last, time=last.time + timedelta(minutes=2))])
+    series = merged(tmp_path / "day.nc", SAMPLES / "product_v1.nc", tmp_path / "new.nc")
+    assert_same(
+        {name: values[1] for name, values in series.values.items()},
+        {name: values[2] for name, values in series.values.items()},
+    )
+    assert series.values["backscatter"][1, 30] == pytest.approx(1.9981617e-06, rel=1e-6)
 
 
 @pytest.mark.parametrize("second", [product(block(0, seed=1)), product(block(1), bins=21)])

@@ -84,7 +84,8 @@ class ProductFile:
             return np.asarray(self._dataset(name)[rows])
 
     def product(self, row: int) -> Product:
-        values = {
+        """A variable that is younger than the file is missing."""
+        values = blank_values(self.layout.range_m.size) | {
             name: self.read(name, row) if VARIABLES[name].axis == "range" else np.array(self.cell(name, row))
             for name in self.layout.variables
         }
@@ -109,15 +110,15 @@ class ProductFile:
             self._columns[name] = self.read(name)
         return self._columns[name][row]
 
-    def packed(self, name: str, row: int) -> bytes:
+    def packed(self, name: str, row: int, dtype: np.dtype[Any]) -> bytes:
         """One profile of a variable along range, compressed."""
         with reporting_damage(self.path):
             dataset = self._dataset(name)
-            if dataset.chunks == (1, len(self.layout.range_m)):
+            if dataset.chunks == (1, len(self.layout.range_m)) and dataset.dtype == dtype:
                 skipped_filters, chunk = dataset.id.read_direct_chunk((row, 0))
                 if not skipped_filters and (dataset.compression, dataset.shuffle) == ("gzip", True):
                     return bytes(chunk)
-            return _pack(dataset[row])
+            return _pack(dataset[row].astype(dtype))
 
     def _dataset(self, name: str) -> h5py.Dataset:
         if name not in self._datasets:
@@ -138,18 +139,23 @@ class ProductWriter:
         self._small = [name for name in self._datasets if name not in self._along_range]
         self._waiting: dict[str, list[Any]] = defaultdict(list)
         self._provenance: dict[tuple[str, ...], int] = {}
+        self._blank = blank_values(layout.range_m.size)
         self._rows = 0
 
     def accepts(self, product: Product) -> bool:
         layout, blank = Layout.of(self.layout.site, product), is_blank(product.block_quality)
-        return product.time.timestamp() > self._last_time_s and self.layout.admits(layout, blank=blank)
+        fits = self.layout.admits(layout, blank=blank) and {*layout.variables} <= {*self.layout.variables}
+        return fits and product.time.timestamp() > self._last_time_s
 
-    def append(self, product: Product, software: str = "") -> None:
-        """`software` is the release that made the product, if not this one."""
+    def append(self, product: Product) -> None:
         if not self.accepts(product):
-            raise ValueError("the products of a file must rise in time and share their range grid")
+            raise ValueError("the products of a file must rise in time and share their grid and variables")
+        self._append(product, software_version())
+
+    def _append(self, product: Product, software: str) -> None:
         time_s, made, range_m = product.time.timestamp(), product.provenance, self.layout.range_m
         cells = {
+            **self._blank,
             **product.values,
             "time": time_s,
             "time_bounds": (time_s - product.seconds / 2, time_s + product.seconds / 2),
@@ -158,24 +164,25 @@ class ProductWriter:
             "block_id": product.block_id,
         }
         if not np.array_equal(product.range_m, range_m):
-            cells |= {name: v for name, v in blank_values(range_m.size).items() if name in self._along_range}
+            cells |= {name: blank for name, blank in self._blank.items() if name in self._along_range}
         with np.errstate(over="ignore"):
             for name in self._along_range:
                 cells[name] = _pack(
                     np.asarray(cells[name], self._datasets[name].dtype).reshape(range_m.shape)
                 )
-        self._add(
-            cells, (made.configuration, made.calibration, made.atmosphere, software or software_version())
-        )
+        self._add(cells, (made.configuration, made.calibration, made.atmosphere, software))
 
     def copy(self, source: ProductFile, row: int) -> None:
         """Take over a block of another file, if possible without unpacking it."""
-        if self.layout.range_m.size and self.layout.admits(source.layout):
+        alike = self.layout.admits(source.layout) and self.layout.variables == source.layout.variables
+        if alike and self.layout.range_m.size:
             cells = {name: source.cell(name, row) for name in self._small}
-            cells |= {name: source.packed(name, row) for name in self._along_range}
+            cells |= {
+                name: source.packed(name, row, self._datasets[name].dtype) for name in self._along_range
+            }
             self._add(cells, source.provenance(row))
         else:
-            self.append(source.product(row), software=source.provenance(row)[-1])
+            self._append(source.product(row), software=source.provenance(row)[-1])
 
     def finish(self) -> None:
         self._flush()
@@ -221,13 +228,13 @@ def writing_products(path: Path, layout: Layout) -> Iterator[ProductWriter]:
             stream.check()
 
 
-def write_products(path: Path, site: Site, products: Iterable[Product]) -> None:
+def write_products(path: str | Path, site: Site, products: Iterable[Product]) -> None:
     """Write one or more products that share a range grid, given in order of time."""
     remaining = iter(products)
     first = next(remaining, None)
     if first is None:
         raise ValueError("a product file needs at least one product")
-    with writing_products(path, Layout.of(site, first)) as writer:
+    with writing_products(Path(path), Layout.of(site, first)) as writer:
         for product in chain([first], remaining):
             writer.append(product)
 

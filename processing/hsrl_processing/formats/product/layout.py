@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Self
 
@@ -51,13 +51,18 @@ class Layout:
         return cls(site, product.range_m, tuple(name for name in VARIABLES if name in product.values))
 
     def admits(self, other: "Layout", *, blank: bool = False) -> bool:
-        """Whether a block of the `other` layout fits. One that holds no measurement fits any range grid."""
+        """Whether a block of the `other` layout fits, whatever its variables.
+
+        A block that holds no measurement fits any range grid.
+        """
         position = ("name", "latitude", "longitude", "altitude_m")
-        return (
-            all(getattr(self.site, key) == getattr(other.site, key) for key in position)
-            and (blank or np.array_equal(self.range_m, other.range_m))
-            and self.variables == other.variables
-        )
+        same_site = all(getattr(self.site, key) == getattr(other.site, key) for key in position)
+        return same_site and (blank or np.array_equal(self.range_m, other.range_m))
+
+    def with_variables_of(self, other: "Layout") -> Self:
+        """Releases add variables, and the blocks of one day may come from two releases."""
+        both = {*self.variables, *other.variables}
+        return replace(self, variables=tuple(name for name in VARIABLES if name in both))
 
 
 def is_blank(block_quality: Any) -> bool:

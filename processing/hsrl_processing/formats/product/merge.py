@@ -29,7 +29,9 @@ class Part:
         if time_s in self.blocks or not self.layout.admits(source.layout, blank=blank or self.blank):
             return False
         if self.blank and not blank:
-            self.layout, self.blank = source.layout, False
+            self.layout, self.blank = source.layout.with_variables_of(self.layout), False
+        elif self.layout.variables != source.layout.variables:
+            self.layout = self.layout.with_variables_of(source.layout)
         self.blocks[time_s] = (source.path, row)
         return True
 

@@ -41,23 +41,25 @@ class ProductSeries:
 
 
 def read_products(
-    paths: Iterable[Path],
+    paths: str | Path | Iterable[str | Path],
     start: datetime | None = None,
     end: datetime | None = None,
     names: Iterable[str] | None = None,
     on_damage: Callable[[FormatError], None] | None = None,
 ) -> ProductSeries:
-    """The blocks whose centres lie from `start` up to `end`, on the range grid of the newest.
+    """The blocks whose centres lie from `start` up to `end`, from one product file or several.
 
-    Of blocks with the same time, the one with the most shots is given. A damaged file is an error, unless
-    `on_damage` is there to hear of it.
+    If the files have different range grids, the series has the finest of them, continued to the greatest
+    range of any. Each of its bins takes the value of a file's bin that covers it. Of blocks with the same
+    time, the one with the most shots is given. A damaged file raises `FormatError`; if `on_damage` is given,
+    it is called with that error instead, and the file is left out.
     """
     chosen = list(VARIABLES if names is None else names)
     if unknown := [name for name in chosen if name not in VARIABLES]:
         raise HsrlError(f"no product variable is called {unknown[0]}; there are {', '.join(VARIABLES)}")
     span_s = (start.timestamp() if start else -np.inf, end.timestamp() if end else np.inf)
     parts = []
-    for path in paths:
+    for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
         try:
             parts.append(_read_part(path, span_s, list(dict.fromkeys([*chosen, "shots"]))))
         except FormatError as error:
@@ -90,7 +92,7 @@ def _join(parts: list[ProductSeries], names: list[str]) -> ProductSeries:
     kept = order[np.unique(time[order], return_index=True)[1]]
     measured = [part for part in parts if part.values["shots"].any()] or parts
     newest = max(measured, key=lambda part: (part.time[-1], part.values["shots"][-1]), default=None)
-    range_m = newest.range_m if newest else np.empty(0)
+    range_m = _common_grid([part.range_m for part in measured])
     block_ids = [block_id for part in parts for block_id in part.block_ids]
     return ProductSeries(
         newest.site if newest else None,
@@ -101,6 +103,18 @@ def _join(parts: list[ProductSeries], names: list[str]) -> ProductSeries:
         range_m,
         {name: _stack(parts, name, range_m)[kept] for name in names},
     )
+
+
+def _common_grid(grids: list[Floats]) -> Floats:
+    """The finest grid, continued to the end of the one that reaches furthest."""
+    spaced = [grid for grid in grids if grid.size > 1]
+    if not spaced:
+        return max(grids, key=len, default=np.empty(0))
+    finest = min(spaced, key=lambda grid: (grid[1] - grid[0], -grid.size))
+    width_m = finest[1] - finest[0]
+    end_m = max(grid[-1] + (grid[1] - grid[0]) / 2 for grid in spaced)
+    further = np.arange(1, np.ceil((end_m - finest[-1]) / width_m))
+    return np.concatenate([finest, finest[-1] + width_m * further])
 
 
 def _stack(parts: list[ProductSeries], name: str, range_m: Floats) -> NDArray[Any]:
