@@ -6,7 +6,7 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.table import Column, Table, read_table
+from hsrl_processing.formats.table import Table, TableColumn, read_table
 from hsrl_processing.formats.table.columns import HERTZ
 from hsrl_processing.settings.instrument import ChannelName
 from hsrl_processing.station import IodineScan, RangeTable
@@ -109,11 +109,11 @@ def is_ncar_baseline(table: Table) -> bool:
     return table.find(NCAR_BASELINES["parallel"]) is not None
 
 
-def _value_column(table: Table, names: tuple[str, ...]) -> Column:
+def _value_column(table: Table, names: tuple[str, ...]) -> TableColumn:
     return table.find(*names) or _by_position(table, 1, names)
 
 
-def _by_position(table: Table, position: int, names: tuple[str, ...]) -> Column:
+def _by_position(table: Table, position: int, names: tuple[str, ...]) -> TableColumn:
     """A table of two columns needs no known titles, unless they show it to be something else."""
     others = {*FREQUENCY, *_TRANSMISSION, *OVERLAP, *OVERLAP_CORRECTION, *DIFFERENTIAL_OVERLAP, *AFTERPULSE}
     others |= {*_RANGE, *_BIN, *NCAR_BASELINES}
@@ -122,7 +122,7 @@ def _by_position(table: Table, position: int, names: tuple[str, ...]) -> Column:
     return table.columns[position]
 
 
-def _fractions(column: Column) -> Floats:
+def _fractions(column: TableColumn) -> Floats:
     values = column.converted(_FRACTION)
     if not np.nan_to_num(values).any():
         raise FormatError(
@@ -131,16 +131,16 @@ def _fractions(column: Column) -> Floats:
     return values
 
 
-def _by_range(table: Table, column: Column, zero_bin: int) -> RangeTable:
+def _by_range(table: Table, column: TableColumn, zero_bin: int) -> RangeTable:
     range_m, axis = _ranges(table, zero_bin)
     return _beyond_lidar(axis, range_m, _fractions(column))
 
 
-def _beyond_lidar(axis: Column, range_m: Floats, values: Floats) -> RangeTable:
+def _beyond_lidar(axis: TableColumn, range_m: Floats, values: Floats) -> RangeTable:
     return RangeTable(*_in_order(axis, np.where(range_m < 0, np.nan, range_m), values))
 
 
-def _ranges(table: Table, zero_bin: int) -> tuple[Floats, Column]:
+def _ranges(table: Table, zero_bin: int) -> tuple[Floats, TableColumn]:
     if table.find(*_RANGE) is None and (bins := table.find(*_BIN)):
         numbers = _monotonic(bins, bins.numbers())
         if (fractions := np.flatnonzero(numbers % 1 > 0)).size:
@@ -159,7 +159,7 @@ def _ranges(table: Table, zero_bin: int) -> tuple[Floats, Column]:
     return 1000 * range_m, axis
 
 
-def _monotonic(axis: Column, values: Floats) -> Floats:
+def _monotonic(axis: TableColumn, values: Floats) -> Floats:
     """Ranges out of order point to a slip of the pen, or to a thousands separator read as a decimal mark."""
     rows = np.flatnonzero(np.isfinite(values))
     steps = np.diff(values[rows])
@@ -187,7 +187,7 @@ def _noted_number(table: Table, key: str) -> float | None:
     raise FormatError(table.path, f"{key} is {note!r}; expected a positive number")
 
 
-def _in_order(axis: Column, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+def _in_order(axis: TableColumn, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """Sorted, without rows that are incomplete or said twice."""
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y) & (y > -999))
     rows = rows[np.argsort(x[rows], kind="stable")]

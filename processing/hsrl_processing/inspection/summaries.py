@@ -24,7 +24,7 @@ from hsrl_processing.formats.raw_archive import read_raw
 from hsrl_processing.formats.sounding.ascent import Ascent
 from hsrl_processing.formats.sounding.files import read_ascents, usable_ascents
 from hsrl_processing.formats.station_files import StationFiles
-from hsrl_processing.formats.table import Column, read_table
+from hsrl_processing.formats.table import TableColumn, read_table
 from hsrl_processing.inspection.kinds import Kind
 from hsrl_processing.profile import Condition
 from hsrl_processing.settings import StationSettings
@@ -152,7 +152,7 @@ def _table(path: Path) -> Summary:
     return {"rows": len(table), "columns": columns}
 
 
-def _extremes(column: Column) -> Summary:
+def _extremes(column: TableColumn) -> Summary:
     try:
         values = column.numbers()
     except FormatError as error:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.table import Column, Table, read_table
+from hsrl_processing.formats.table import Table, TableColumn, read_table
 from hsrl_processing.formats.table.columns import split_title
 from hsrl_processing.formats.table.times import read_times
 
@@ -77,7 +77,7 @@ def _is_wanted(title: str) -> bool:
     return name in _OTHERS or bool(_OPTICAL_DEPTH.fullmatch(name))
 
 
-def _values(column: Column) -> Floats:
+def _values(column: TableColumn) -> Floats:
     values = column.numbers()
     return np.where(values <= _FILL_VALUE, np.nan, values)
 

@@ -13,7 +13,7 @@ from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.foreign_netcdf import NetcdfVariable, is_netcdf, open_netcdf, seconds_since_1970
 from hsrl_processing.formats.hdf5 import stored_format
 from hsrl_processing.formats.product.series import read_products
-from hsrl_processing.formats.table import Column, Table, read_table
+from hsrl_processing.formats.table import Table, TableColumn, read_table
 from hsrl_processing.formats.table.columns import split_title
 
 RANGE_NAMES = ("range", "rangebin", "distance", "height", "altitude", "alt", "z", "r")
@@ -111,8 +111,12 @@ def rising_ranges(path: Path, range_m: Floats, wanted: Mask) -> list[int]:
     return order
 
 
-def metres(source: Column | NetcdfVariable) -> Floats:
-    unit = source.unit if isinstance(source, Column) else source.units.lower() or split_title(source.name)[1]
+def metres(source: TableColumn | NetcdfVariable) -> Floats:
+    unit = (
+        source.unit
+        if isinstance(source, TableColumn)
+        else source.units.lower() or split_title(source.name)[1]
+    )
     unit = re.split("[ _]", unit)[0]  # as of "m AGL"
     if unit not in _METRES:
         raise FormatError(source.path, f"the range is in {unit!r}, not in m or km")

@@ -9,7 +9,7 @@ import numpy as np
 
 from hsrl_processing.formats.licel.header import LicelDataset, parse_header
 from hsrl_processing.formats.licel.record import LicelRecord, Sums, count_value
-from hsrl_processing.formats.table import Column, parse_table
+from hsrl_processing.formats.table import TableColumn, parse_table
 
 
 def parse_text_export(text: str, path: Path, zone: ZoneInfo) -> LicelRecord:
@@ -33,7 +33,7 @@ def parse_text_export(text: str, path: Path, zone: ZoneInfo) -> LicelRecord:
     return LicelRecord(header, {d: _sums(d, column) for d, column in zip(datasets, columns, strict=False)})
 
 
-def _sums(dataset: LicelDataset, column: Column) -> Sums:
+def _sums(dataset: LicelDataset, column: TableColumn) -> Sums:
     """The recorder's integers again, as nearly as the printed digits give them."""
     per_count = count_value(dataset)
     with np.errstate(over="ignore"):

@@ -63,7 +63,7 @@ def split_title(title: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class TableColumn:
     path: Path
     title: str
     """As written; empty in a table without a header."""
@@ -116,7 +116,7 @@ class Column:
 @dataclass(frozen=True, eq=False)
 class Table:
     path: Path
-    columns: tuple[Column, ...]
+    columns: tuple[TableColumn, ...]
     preamble: tuple[str, ...]
     """Every line above the first row of numbers: titles, comments and the header."""
 
@@ -132,7 +132,7 @@ class Table:
         pattern = re.compile(rf"[#%!/\s\"]*{key}\s*[=:]\s*(.*?)[\s,;\"]*", re.IGNORECASE)
         return next((match[1] for match in map(pattern.fullmatch, self.preamble) if match), None)
 
-    def find(self, *names: str) -> Column | None:
+    def find(self, *names: str) -> TableColumn | None:
         """The column with the first of these names that the table has."""
         for name in names:
             found = [column for column in self.columns if column.name == name]
@@ -142,7 +142,7 @@ class Table:
                 return found[0]
         return None
 
-    def require(self, *names: str) -> Column:
+    def require(self, *names: str) -> TableColumn:
         column = self.find(*names)
         if column is None:
             titles = ", ".join(column.title for column in self.columns[:12])

@@ -9,7 +9,7 @@ from itertools import zip_longest
 from pathlib import Path
 
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.table.columns import Column, Table, is_unit
+from hsrl_processing.formats.table.columns import Table, TableColumn, is_unit
 from hsrl_processing.formats.table.numbers import decimal_mark, is_missing, is_number
 from hsrl_processing.formats.text import read_text
 
@@ -80,7 +80,8 @@ def parse_table(text: str, path: Path, keep: Callable[[str], bool] | None = None
         )
     mark = _table_mark(cells, shape.delimiter)
     columns = [
-        Column(path, titles[index], column, places, mark) for index, column in zip(kept, cells, strict=True)
+        TableColumn(path, titles[index], column, places, mark)
+        for index, column in zip(kept, cells, strict=True)
     ]
     columns = [column for column in columns if column.title or any(column.cells)]
     if not columns:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.formats.table.columns import Column
+from hsrl_processing.formats.table.columns import TableColumn
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _SERIAL_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
@@ -16,13 +16,13 @@ _CLOCK = re.compile(
 )
 
 
-def has_dates(column: Column) -> bool:
+def has_dates(column: TableColumn) -> bool:
     return _serial_days(column) is not None or any(
         _DATE.fullmatch(cell.lower()) for cell in column.cells[:10]
     )
 
 
-def read_times(dates: Column, clock: Column | None = None) -> list[datetime | None]:
+def read_times(dates: TableColumn, clock: TableColumn | None = None) -> list[datetime | None]:
     """A time for each row, in UTC unless the cell gives an offset; None for a blank cell."""
     if (days := _serial_days(dates)) is not None and clock is None:
         return [_SERIAL_EPOCH + timedelta(seconds=round(86400 * day)) for day in days]
@@ -42,7 +42,7 @@ def read_times(dates: Column, clock: Column | None = None) -> list[datetime | No
     return [times.get(text) for text in texts]
 
 
-def _serial_days(column: Column) -> Floats | None:
+def _serial_days(column: TableColumn) -> Floats | None:
     """A spreadsheet's days since 1899. Seconds of the day are of that size too, but grow from row to row."""
     if len(column.cells) < 2 or not all(re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", cell) for cell in column.cells):
         return None
@@ -87,7 +87,7 @@ def _date(
     return (int(third), int(two), int(one)) if day_first else (int(third), int(one), int(two))
 
 
-def _day_first(dates: Column) -> bool | None:
+def _day_first(dates: TableColumn) -> bool | None:
     """What the column's unambiguous dates show."""
     for cell in dict.fromkeys(dates.cells):
         if (fields := re.match(r"(\d\d?)[-/ ](\d\d?)[-/ ]", cell)) and max(map(int, fields.groups())) > 12:
