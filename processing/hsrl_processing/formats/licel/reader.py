@@ -68,7 +68,11 @@ def _is_text(file: BinaryIO) -> bool:
         file.seek(0)
         if decode(file.read(size)) is None:
             return False
-    return True
+    try:
+        _locate_records(file, ZoneInfo("UTC"))
+    except ValueError:
+        return True
+    return False  # A few bins of binary data can happen to read as text.
 
 
 def _block(file: BinaryIO, dataset: LicelDataset, offset: int) -> Sums:
