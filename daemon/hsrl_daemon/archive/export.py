@@ -8,8 +8,9 @@ from itertools import count
 from pathlib import Path
 
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.licel import encode_licel, licel_name, write_licel
-from hsrl_processing.formats.raw import raw_kind
+from hsrl_processing.formats.raw import raw_format
 from hsrl_processing.formats.raw_archive import read_raw, read_raw_headers
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Site
@@ -38,17 +39,21 @@ def export_licel(
 def _archive_files(inputs: list[Path]) -> Iterator[Path]:
     """A folder may hold strays. A file that was asked for by name may not be one."""
     for path in inputs:
-        if not path.is_dir() and raw_kind(path) != "raw_archive":
+        if not path.is_dir() and not _is_archive(path):
             raise FormatError(path, "not a raw archive file")
-    for path in inputs:
-        yield from sorted(filter(Path.is_file, path.rglob("[!.]*"))) if path.is_dir() else [path]
+    return (file.path for file in find_files(inputs))
+
+
+def _is_archive(path: Path) -> bool:
+    raw = raw_format(path)
+    return raw is not None and raw.name == "raw_archive"
 
 
 def _profiles(path: Path, start: datetime | None, end: datetime | None) -> list[Profile]:
     def wanted(time: datetime) -> bool:
         return (start is None or time >= start) and (end is None or time < end)
 
-    if raw_kind(path) != "raw_archive" or not any(wanted(header.start) for header in read_raw_headers(path)):
+    if not _is_archive(path) or not any(wanted(header.start) for header in read_raw_headers(path)):
         return []
     return [profile for profile in read_raw(path) if wanted(profile.start) and profile.traces]
 

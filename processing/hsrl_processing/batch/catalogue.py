@@ -5,22 +5,20 @@ import os
 import re
 import sqlite3
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from hsrl_processing.errors import FormatError, HsrlError
-from hsrl_processing.formats.licel import scan_licel
-from hsrl_processing.formats.raw import raw_kind
-from hsrl_processing.formats.raw_archive import read_raw_headers
+from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.folders import FoundFile
+from hsrl_processing.formats.raw import has_raw_name, raw_format
+from hsrl_processing.formats.raw_archive import ARCHIVE_NAME
 from hsrl_processing.profile import block_start
 from hsrl_processing.settings import ScienceSettings
 
 log = logging.getLogger("hsrl")
 
-_ARCHIVE_NAME = re.compile(r".*_(\d{8}T\d{6}Z)-[0-9a-f]{8}\.h5")
-_LICEL_NAME = re.compile(r"[A-Za-z]{1,2}\d\d[1-9A-Ca-c]\d{4}\.\d{3,7}")
 _DARK_FOLDER = re.compile(r"darks?([ _-]?(currents?|files?|profiles?))?[\d _-]*", re.IGNORECASE)
 _LONGEST_BLOCK_S = 86400
 _HARMLESS_NAMED = 5
@@ -53,9 +51,11 @@ class Catalogue:
     def close(self) -> None:
         self._database.close()
 
-    def add(self, path: Path, *, in_dark_folder: bool) -> None:
+    def add(self, file: FoundFile) -> None:
+        path = file.path.resolve()
         if self._named_outside_span(path):
             return
+        in_dark_folder = any(map(_DARK_FOLDER.fullmatch, file.subfolders))
         if in_dark_folder or (self._dark and path.is_relative_to(self._dark)):
             self.leave_out("dark", f"{path}: filed as dark")
             return
@@ -92,16 +92,15 @@ class Catalogue:
         return int(self._database.execute("SELECT TOTAL(profiles) FROM entries").fetchone()[0])
 
     def _centres(self, path: Path) -> list[datetime] | None:
-        kind = raw_kind(path) if path.is_file() else None
-        if kind is None and (_LICEL_NAME.fullmatch(path.name) or _ARCHIVE_NAME.fullmatch(path.name)):
+        raw = raw_format(path) if path.is_file() else None
+        if raw is None and has_raw_name(path):
             raise FormatError(path, "named like a raw file, but empty or without a header")
-        if kind == "raw_archive":
-            return [header.start + (header.stop - header.start) / 2 for header in read_raw_headers(path)]
-        if kind is None:
+        if raw is None:
             return None
-        headers = scan_licel(path, self._settings.site.timezone)
+        headers = raw.headers(path, self._settings.site.timezone)
         for header in headers:
-            self._note_site(header.site, path)
+            if header.site is not None:
+                self._note_site(header.site, path)
         return [header.centre for header in headers]
 
     def _note_site(self, name: str, path: Path) -> None:
@@ -115,41 +114,12 @@ class Catalogue:
 
     def _named_outside_span(self, path: Path) -> bool:
         """Spares opening a year of the archive for the sake of a day."""
-        match = _ARCHIVE_NAME.fullmatch(path.name)
+        match = ARCHIVE_NAME.fullmatch(path.name)
         try:
             time_s = datetime.fromisoformat(match[1] if match else "").timestamp()
         except ValueError:
             return False
         return not self._span[0] - _LONGEST_BLOCK_S <= time_s < self._span[1] + _LONGEST_BLOCK_S
-
-
-def find_files(inputs: Iterable[Path]) -> Iterator[tuple[Path, bool]]:
-    """Each file, and whether it was found in a subfolder called `dark`. Hidden names are passed over."""
-    visited: set[Path] = set()
-    for path in inputs:
-        if not path.exists():
-            raise HsrlError(f"{path}: no such file or folder")
-        yield from _walk(path.resolve(), False, visited) if path.is_dir() else [(path.resolve(), False)]
-
-
-def _walk(folder: Path, dark: bool, visited: set[Path]) -> Iterator[tuple[Path, bool]]:
-    if folder in visited:
-        return
-    visited.add(folder)
-    try:
-        entries = os.scandir(folder)
-    except OSError as error:
-        log.warning("skipped the folder %s", describe_damage(folder, error))
-        return
-    with entries:
-        for entry in entries:
-            if entry.name.startswith("."):
-                continue
-            path = Path(os.path.realpath(entry) if entry.is_symlink() else entry)
-            if path.is_dir():
-                yield from _walk(path, dark or bool(_DARK_FOLDER.fullmatch(entry.name)), visited)
-            else:
-                yield path, dark
 
 
 def file_stamp(path: Path) -> str:

@@ -8,9 +8,7 @@ from pathlib import Path
 from hsrl_processing.batch.catalogue import Entry, describe_damage
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.dark import looks_dark
-from hsrl_processing.formats.licel import read_licel
-from hsrl_processing.formats.raw import raw_kind
-from hsrl_processing.formats.raw_archive import read_raw
+from hsrl_processing.formats.raw import require_raw_format
 from hsrl_processing.profile import Block, Condition, Profile, block_start
 from hsrl_processing.settings import ScienceSettings
 
@@ -50,12 +48,14 @@ class Loader:
 
     def _read(self, path: Path) -> list[Profile]:
         try:
-            if raw_kind(path) == "raw_archive":
-                return read_raw(path)
-            lit = [profile for profile in read_licel(path, self._timezone) if not looks_dark(profile)]
+            raw = require_raw_format(path)
+            profiles = raw.read(path, self._timezone)
         except (FormatError, OSError) as error:
             self.skipped[str(path)] = describe_damage(path, error)
             return []
+        if raw.records_condition:
+            return profiles
+        lit = [profile for profile in profiles if not looks_dark(profile)]
         if not lit:
             self.dark.append(str(path))
         return lit

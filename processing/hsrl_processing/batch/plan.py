@@ -12,6 +12,7 @@ from pydantic import BaseModel
 
 from hsrl_processing.batch.catalogue import Catalogue, Entry, file_stamp
 from hsrl_processing.batch.piece import Piece
+from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.hdf5 import software_version
 from hsrl_processing.pipeline import context
 from hsrl_processing.settings import StationSettings
@@ -91,7 +92,7 @@ class Plan:
 def _station_files(config: StationSettings) -> list[Path]:
     """The soundings, tables and calibration history that the products may draw on."""
     named = [*_paths(config.science), *([config.storage.directory / "calibration"] if config.storage else [])]
-    return sorted(path for root in named for path in (root, *root.rglob("*")) if path.is_file())
+    return sorted(file.path for file in find_files(filter(Path.exists, named)))
 
 
 def _paths(section: BaseModel) -> Iterator[Path]:

@@ -10,7 +10,7 @@ from itertools import groupby, islice
 from pathlib import Path
 
 from hsrl_processing.batch.capacity import default_workers
-from hsrl_processing.batch.catalogue import Catalogue, find_files
+from hsrl_processing.batch.catalogue import Catalogue
 from hsrl_processing.batch.delivery import Delivery, work_folder
 from hsrl_processing.batch.loader import Loader
 from hsrl_processing.batch.piece import Piece, Receipt, process_piece
@@ -18,8 +18,9 @@ from hsrl_processing.batch.plan import Cut, Plan
 from hsrl_processing.batch.workers import on_cluster, on_cores
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import ConfigError, HsrlError
+from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.product.folder import daily_path
-from hsrl_processing.formats.raw import raw_kind
+from hsrl_processing.formats.raw import raw_format
 from hsrl_processing.preprocessing import prepare
 from hsrl_processing.settings import StationSettings
 
@@ -63,12 +64,12 @@ def reprocess(
         raise HsrlError(f"--start ({start}) must lie before --end ({end})")
     if live and dask_scheduler:
         raise HsrlError("--live carries its state from block to block, so it cannot use --dask")
-    if output.is_file() and overwrite and output.suffix != ".nc" and raw_kind(output):
+    if output.is_file() and overwrite and output.suffix != ".nc" and raw_format(output):
         raise HsrlError(f"{output} holds raw data, which are never overwritten")
     plan = Plan(config, start, end, live)
     with closing(plan.catalogue) as catalogue:
-        for count, (path, dark) in enumerate(find_files(inputs), 1):
-            catalogue.add(path, in_dark_folder=dark)
+        for count, file in enumerate(find_files(inputs), 1):
+            catalogue.add(file)
             progress("files", count, None)
         cuts, summary = plan.cuts(), Summary(ignored=catalogue.ignored)
         if cuts:

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.licel import read_licel
-from hsrl_processing.formats.raw import raw_kind
-from hsrl_processing.formats.raw_archive import read_raw
+from hsrl_processing.formats.folders import find_files
+from hsrl_processing.formats.raw import raw_format, read_profiles
 from hsrl_processing.profile import Profile, Trace
 
 MAX_DARK_PROFILES = 2000
@@ -22,14 +21,11 @@ _SURELY_DARK, _SURELY_LIT = 6, 200
 
 
 def read_dark(path: Path) -> tuple[Profile, ...]:
-    """The profiles of a Licel or raw archive file, or of all those in a folder. Their times are not used."""
-    files = sorted(file for file in path.rglob("[!.]*") if file.is_file()) if path.is_dir() else [path]
+    """The profiles of a raw file, or of all those in a folder. Their times are not used."""
     profiles: dict[str, Profile] = {}
-    for file in files:
-        kind = raw_kind(file)
-        if kind or file == path:
-            found = read_raw(file) if kind == "raw_archive" else read_licel(file)
-            profiles |= {profile.id: profile for profile in found}
+    for file in find_files([path]):
+        if file.named or raw_format(file.path):
+            profiles |= {profile.id: profile for profile in read_profiles(file.path)}
         if len(profiles) > MAX_DARK_PROFILES:
             raise FormatError(path, f"more than the limit of {MAX_DARK_PROFILES} dark profiles")
     if not profiles:

@@ -5,6 +5,7 @@
 """
 
 import io
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -15,12 +16,15 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.atomic import write_atomically
 from hsrl_processing.formats.hdf5 import (
+    SIGNATURE,
     checked_size,
     identity,
     open_stored,
     reporting_damage,
+    stored_format,
     write_attributes,
 )
 from hsrl_processing.profile import Condition, Profile, Trace
@@ -28,6 +32,8 @@ from hsrl_processing.settings.instrument import Site
 
 FORMAT_NAME = "hsrl_raw"
 FORMAT_VERSION = 1
+ARCHIVE_NAME = re.compile(r".*_(\d{8}T\d{6}Z)-[0-9a-f]{8}\.h5")
+"""How the service names a block's file. The group is the start of the block."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -58,6 +64,16 @@ class ProfileHeader:
     start: datetime
     stop: datetime
     condition: Condition
+
+
+def is_raw_archive(path: Path, head: bytes) -> bool:
+    if not head.startswith(SIGNATURE):
+        return False
+    try:
+        return stored_format(path) == FORMAT_NAME
+    except FormatError:
+        # Only here does the name count: a cut HDF5 file shows nothing of its content.
+        return path.suffix.lower() not in (".nc", ".cdf")
 
 
 def write_raw(path: Path, profiles: Sequence[Profile], site: Site | None = None) -> None:

@@ -2,14 +2,13 @@
 
 import re
 from pathlib import Path
-from typing import Literal
 
 from hsrl_processing.companion.formats.aeronet import is_aeronet
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats import calibration_tables as calibration
 from hsrl_processing.formats.foreign_netcdf import is_netcdf, open_netcdf
 from hsrl_processing.formats.hdf5 import stored_format
-from hsrl_processing.formats.raw import RawKind, raw_kind
+from hsrl_processing.formats.raw import raw_format
 from hsrl_processing.formats.sounding.arm import QUANTITIES
 from hsrl_processing.formats.sounding.files import MAX_IGRA_BYTES, ZIP_SIGNATURE, unzipped
 from hsrl_processing.formats.sounding.igra import is_igra
@@ -18,11 +17,8 @@ from hsrl_processing.formats.sounding.wyoming import is_wyoming_list
 from hsrl_processing.formats.table import Table, read_table
 from hsrl_processing.formats.text import HEAD_BYTES, decode, open_input
 
-TableKind = Literal["sounding", "iodine_scan", "overlap", "differential_overlap", "afterpulse", "table"]
-Kind = RawKind | TableKind | Literal["product", "retrieval", "aeronet", "site", "halo", "netcdf"]
-
 _SITE_SECTION = re.compile(r"(?im)^\s*(\[\s*(site|channels|calibration)\b|(site|channels)\.\w+.*=)")
-_TABLE_MARKS: dict[TableKind, tuple[str, ...]] = {
+_TABLE_MARKS: dict[str, tuple[str, ...]] = {
     "iodine_scan": calibration.FREQUENCY,
     "differential_overlap": (*calibration.DIFFERENTIAL_OVERLAP, calibration.NCAR_DIFFERENTIAL_CORRECTION),
     "overlap": (*calibration.OVERLAP, *calibration.OVERLAP_CORRECTION),
@@ -30,10 +26,13 @@ _TABLE_MARKS: dict[TableKind, tuple[str, ...]] = {
 }
 
 
-def identify(path: Path) -> Kind:
-    """Raises FormatError, with the likeliest cause, for a file of no known kind."""
-    if raw := raw_kind(path):
-        return raw
+def identify(path: Path) -> str:
+    """The name of a raw format, `site`, or a kind that `summaries` lists.
+
+    Raises FormatError, with the likeliest cause, for a file of no known kind.
+    """
+    if raw := raw_format(path):
+        return raw.name
     with open_input(path, MAX_IGRA_BYTES) as file:
         zipped = file.read(len(ZIP_SIGNATURE)) == ZIP_SIGNATURE
         file.seek(0)
@@ -51,7 +50,7 @@ def identify(path: Path) -> Kind:
     return _text_kind(path, text)
 
 
-def _netcdf_kind(path: Path) -> Kind:
+def _netcdf_kind(path: Path) -> str:
     if stored_format(path) == "hsrl_product":
         return "product"
     if stored_format(path) == "hsrl_retrieval":
@@ -62,7 +61,7 @@ def _netcdf_kind(path: Path) -> Kind:
         return "netcdf"
 
 
-def _text_kind(path: Path, head: str) -> Kind:
+def _text_kind(path: Path, head: str) -> str:
     if head.lstrip().lower().startswith("filename:") and "number of gates" in head.lower():
         return "halo"
     if _SITE_SECTION.search(head):
@@ -74,7 +73,7 @@ def _text_kind(path: Path, head: str) -> Kind:
     return _table_kind(read_table(path))
 
 
-def _table_kind(table: Table) -> TableKind:
+def _table_kind(table: Table) -> str:
     if is_sounding_table(table):
         return "sounding"
     return next((kind for kind, names in _TABLE_MARKS.items() if table.find(*names)), "table")

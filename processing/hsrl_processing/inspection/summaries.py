@@ -20,12 +20,11 @@ from hsrl_processing.formats.foreign_netcdf import open_netcdf
 from hsrl_processing.formats.licel import LicelDataset, read_licel_records
 from hsrl_processing.formats.licel.record import Sums, count_value
 from hsrl_processing.formats.product.file import ProductFile
-from hsrl_processing.formats.raw_archive import read_raw
+from hsrl_processing.formats.raw import read_profiles
 from hsrl_processing.formats.sounding.ascent import Ascent
 from hsrl_processing.formats.sounding.files import read_ascents, usable_ascents
 from hsrl_processing.formats.station_files import StationFiles
 from hsrl_processing.formats.table import TableColumn, read_table
-from hsrl_processing.inspection.kinds import Kind
 from hsrl_processing.profile import Condition
 from hsrl_processing.settings import StationSettings
 from hsrl_processing.station import RangeTable
@@ -35,9 +34,12 @@ Summary = dict[str, Any]
 _UNITS = {"analog": "mV", "analog_squared": "mV", "photon": "MHz", "photon_squared": "MHz"}
 
 
-def summarise(path: Path, kind: Kind, timezone: str) -> Summary:
+def summarise(path: Path, kind: str, timezone: str) -> Summary:
     """Strict JSON's types only: None for NaN, and times as ISO 8601 in UTC."""
-    summary = _licel(path, timezone) if kind == "licel" else _SUMMARIES[kind](path)
+    if kind in _SUMMARIES:
+        summary = _SUMMARIES[kind](path)
+    else:
+        summary = _licel(path, timezone) if kind == "licel" else _raw(path, timezone)
     return {key: _plain(value) for key, value in summary.items()}
 
 
@@ -54,7 +56,7 @@ def _plain(value: Any) -> Any:
 
 
 def _licel(path: Path, timezone: str) -> Summary:
-    """The datasets are those of the first record."""
+    """A Licel header says more than its profile does. The datasets are those of the first record."""
     records = read_licel_records(path, timezone)
     header = records[0].header
     return {
@@ -78,8 +80,9 @@ def _dataset(dataset: LicelDataset, sums: Sums) -> Summary:
     }
 
 
-def _raw_archive(path: Path) -> Summary:
-    profiles = read_raw(path)
+def _raw(path: Path, timezone: str) -> Summary:
+    """What the profiles of any raw format show."""
+    profiles = read_profiles(path, timezone)
     flags = Counter(str(flag.name).lower() for p in profiles for flag in Condition if flag & p.condition)
     return {
         "start": min((profile.start for profile in profiles), default=None),
@@ -233,8 +236,7 @@ def _mean(values: Floats) -> float | None:
     return float(finite.mean()) if len(finite) else None
 
 
-_SUMMARIES: dict[Kind, Callable[[Path], Summary]] = {
-    "raw_archive": _raw_archive,
+_SUMMARIES: dict[str, Callable[[Path], Summary]] = {
     "sounding": _sounding,
     "aeronet": _aeronet,
     "iodine_scan": _iodine_scan,

@@ -11,10 +11,9 @@ import numpy as np
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
 from hsrl_processing.formats.calibration_tables import read_iodine_scan, read_overlap
+from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.hdf5 import stored_format
-from hsrl_processing.formats.licel import read_licel
-from hsrl_processing.formats.raw import raw_kind
-from hsrl_processing.formats.raw_archive import read_raw
+from hsrl_processing.formats.raw import raw_format, read_profiles
 from hsrl_processing.inspection.kinds import identify
 from hsrl_processing.plots import diagnostics
 from hsrl_processing.plots.profiles import MOST_PROFILES, plot_profiles
@@ -38,8 +37,7 @@ _SORTS = {
     "retrieval": ("retrieval", "quicklook", "profile"),
     "overlap": ("overlap", "overlap"),
     "iodine_scan": ("iodine_scan", "iodine-scan"),
-    "licel": ("raw", "rayleigh"),
-    "raw_archive": ("raw", "rayleigh"),
+    "raw": ("raw", "rayleigh"),
 }
 """By kind of file: what it can be mixed with, and then the plots that it gives."""
 
@@ -89,7 +87,7 @@ def _gather(given: Sequence[Path]) -> dict[Path, str]:
     files: dict[Path, str] = {}
     for path in given:
         if not path.is_dir():
-            kind = identify(path)
+            kind = "raw" if raw_format(path) else identify(path)
             if kind not in _SORTS:
                 raise FormatError(
                     path, "expected products, a retrieval, raw profiles, an overlap table or an iodine scan"
@@ -103,14 +101,10 @@ def _gather(given: Sequence[Path]) -> dict[Path, str]:
 
 
 def _within(folder: Path) -> dict[Path, str]:
-    paths = [
-        path
-        for path in sorted(folder.rglob("[!.]*"))
-        if path.is_file() and _SET_ASIDE.isdisjoint(path.relative_to(folder).parts)
-    ]
+    paths = [file.path for file in find_files([folder]) if _SET_ASIDE.isdisjoint(file.subfolders)]
     if products := [path for path in paths if path.suffix == ".nc" and stored_format(path) == "hsrl_product"]:
         return dict.fromkeys(products, "product")
-    return {path: kind for path in paths if (kind := raw_kind(path))}
+    return dict.fromkeys(filter(raw_format, paths), "raw")
 
 
 def _plot_recording(recording: Recording, request: Request) -> None:
@@ -163,8 +157,8 @@ def _plot_rayleigh(files: dict[Path, str], request: Request) -> None:
         raise HsrlError("a Rayleigh fit of raw files needs the site file: give --config")
     config = request.config
     profiles: deque[Profile] = deque(maxlen=_RAYLEIGH_PROFILES)
-    for path, kind in files.items():
-        for profile in read_licel(path, config.site.timezone) if kind == "licel" else read_raw(path):
+    for path in files:
+        for profile in read_profiles(path, config.site.timezone):
             early = request.start and profile.centre < request.start
             if not (profile.condition or early or (request.end and profile.centre >= request.end)):
                 profiles.append(profile)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hsrl_daemon.config import load_config
 from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.formats.licel import read_licel
-from hsrl_processing.formats.raw import raw_kind
+from hsrl_processing.formats.raw import raw_format
 from hsrl_processing.formats.raw_archive import write_raw
 from hsrl_processing.inspection.kinds import identify
 from hsrl_processing.inspection.summaries import summarise, summarise_site
@@ -46,7 +46,7 @@ def test_each_kind_is_known_by_content(saved, name):
     path = saved(content, "misleading.nc")
     assert json.loads(inspect(path, "--json"))["kind"] == kind
     assert inspect(path).split()[:2] == ["kind", kind]
-    assert raw_kind(path) == (kind if kind == "licel" else None)
+    assert bool(raw_format(path)) == (kind == "licel")
 
 
 @pytest.mark.parametrize("name", KINDS)

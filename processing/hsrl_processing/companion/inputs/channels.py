@@ -18,9 +18,7 @@ from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.formats.calibration_tables import read_overlap
 from hsrl_processing.formats.dark import read_dark
 from hsrl_processing.formats.hdf5 import stored_format
-from hsrl_processing.formats.licel import read_licel, scan_licel
-from hsrl_processing.formats.raw import raw_kind
-from hsrl_processing.formats.raw_archive import read_raw
+from hsrl_processing.formats.raw import raw_format, read_headers, read_profiles
 from hsrl_processing.physics.atmosphere import molecular_air
 from hsrl_processing.preprocessing import correct_channel, subtract_background
 from hsrl_processing.preprocessing.channel import molecular_return
@@ -88,8 +86,8 @@ class _RawFiles:
             photon_zero_bin=reading.photon_zero_bin if photon else None,
         )
         self.wavelength_nm: float | None = find_trace(first, analog, flag).wavelength_nm
-        licel = raw_kind(paths[0]) == "licel"
-        self.altitude_m = scan_licel(paths[0], reading.timezone)[0].altitude_m if licel else None
+        headers = read_headers(paths[0], reading.timezone)
+        self.altitude_m = headers[0].altitude_m if headers else None
         self.zenith_deg: float | None = abs(first.zenith_deg)
         times = np.array(
             [(profile.start.timestamp(), profile.stop.timestamp()) for profile in self._profiles]
@@ -97,11 +95,7 @@ class _RawFiles:
         self.groups = group(len(times), times[:, 0], times[:, 1], reading.average)
 
     def _read(self, paths: list[Path]) -> list[Profile]:
-        read = (
-            read_raw(p) if raw_kind(p) == "raw_archive" else read_licel(p, self._reading.timezone)
-            for p in paths
-        )
-        return [profile for profiles in read for profile in profiles]
+        return [profile for path in paths for profile in read_profiles(path, self._reading.timezone)]
 
     def mean(self, rows: list[int], clear_sky: ClearSky) -> tuple[Floats, Measured, float]:
         range_m, signal = correct_channel(
@@ -194,7 +188,7 @@ class LidarChannel:
         paths = [path for path in expand(reading.files) if path.resolve() not in dark]
         if not paths:
             raise HsrlError("every file that was given is a --dark file")
-        raw = [path for path in paths if raw_kind(path)]
+        raw = [path for path in paths if raw_format(path)]
         # A folder of raw files often holds a sounding or a note as well. A file that was named must be read.
         self.paths = [path for path in paths if path in raw or path in reading.files] if raw else paths
         self._source = (

@@ -11,6 +11,7 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.companion.formats.columns import Columns
 from hsrl_processing.companion.measured import mean_of_measured
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.sounding import read_sounding
 from hsrl_processing.formats.table import Table
 from hsrl_processing.formats.table.times import read_times
@@ -38,8 +39,8 @@ def expand(paths: Iterable[Path]) -> list[Path]:
     """
     files = []
     for path in paths:
-        found = (p for p in path.rglob("[!.]*") if p.parent == path or p.suffix in (".nc", ".h5", ".hpl"))
-        inside = sorted(filter(Path.is_file, found)) if path.is_dir() else [path]
+        found = find_files([path])
+        inside = [f.path for f in found if not f.subfolders or f.path.suffix in (".nc", ".h5", ".hpl")]
         if not inside:
             raise FormatError(path, "the folder holds no file of its own")
         files += inside

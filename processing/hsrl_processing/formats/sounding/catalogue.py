@@ -2,8 +2,6 @@
 
 import logging
 import math
-import os
-import stat
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.sounding.ascent import Ascent
 from hsrl_processing.formats.sounding.files import read_ascents, usable_ascents
 from hsrl_processing.station import Sounding
@@ -108,16 +107,13 @@ class SoundingCatalogue:
 
 
 def _versions(root: Path) -> Iterator[tuple[str, _Version]]:
-    """Each file, with numbers that change whenever it does. Plain strings keep thousands of files cheap."""
-    paths = [str(root)]
-    for folder, folders, names in os.walk(root):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        paths += [f"{folder}/{name}" for name in names if name[0] != "." and not name.endswith(_UNFINISHED)]
-    for path in paths:
-        with suppress(OSError):
-            status = os.stat(path)  # noqa: PTH116
-            if stat.S_ISREG(status.st_mode):
-                yield path, (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    """Each file, with numbers that change whenever it does. Files may come and go during the search."""
+    with suppress(FormatError):
+        for file in find_files([root], on_error=lambda error: _log.debug("%s", error)):
+            if file.named or not file.path.name.endswith(_UNFINISHED):
+                with suppress(OSError):
+                    status = file.path.stat()
+                    yield str(file.path), (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
 def _entries(path: str, version: _Version) -> list[_Entry]:
