@@ -3,8 +3,9 @@
 import json
 from typing import Literal, get_args, get_origin
 
-from hsrl_daemon.config import SiteConfig, subsection
+from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.devices import MODELS, settings_class
+from hsrl_processing.formats.site_file import subsection
 from tests.support.paths import ROOT
 
 PAGE = ROOT / "docs" / "configuration.md"

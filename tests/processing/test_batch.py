@@ -21,7 +21,7 @@ from hsrl_drivers.simulated.lidar import Beam, Lidar
 from hsrl_drivers.simulated.sky import Layer, Scene
 from hsrl_processing.batch.capacity import default_workers
 from hsrl_processing.batch.run import reprocess
-from hsrl_processing.calibration.history import History, Record
+from hsrl_processing.calibration.history import CalibrationHistory, Record
 from hsrl_processing.calibration.stations import Stations, site_file_values
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality
@@ -208,7 +208,7 @@ def test_each_block_has_the_calibration_of_its_time(station, config, tmp_path):
         site_file_values(config.calibration, "depolarization"),
     )
     record = {"software_version": "0", "accepted": True, "message": "", "site_file": site_file}
-    History(tmp_path).add(
+    CalibrationHistory(tmp_path).add(
         Record(procedure="depolarization", time=MIDNIGHT, values={"perpendicular_gain": 2 * gain}, **record)
     )
     config = config.model_copy(update={"storage": Storage(directory=tmp_path)})

@@ -15,7 +15,7 @@ from hsrl_drivers.simulated import air
 from hsrl_drivers.simulated.bench import Bench
 from hsrl_drivers.simulated.lidar import Beam
 from hsrl_drivers.simulated.sky import Layer, Scene
-from hsrl_processing.calibration.history import History
+from hsrl_processing.calibration.history import CalibrationHistory
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.profile import Profile, Trace
 from tests.support.clocks import VirtualClock
@@ -30,7 +30,7 @@ class Site:
         self.bench, self.clock = bench, clock
         self.config = parse_config(sections | {"storage": {"directory": "data"}}, folder)
         self.stations = Stations(self.config)
-        self.history = History(self.config.storage.directory)
+        self.history = CalibrationHistory(self.config.storage.directory)
         self.devices = Devices.from_config(self.config, clock)
         self.events = Events(clock)
         calibrator = Calibrator(self.config, self.stations, clock)

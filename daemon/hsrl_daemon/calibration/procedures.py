@@ -14,7 +14,7 @@ from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.control.session import Session
 from hsrl_daemon.timekeeper import EARLIEST
 from hsrl_drivers.clock import Clock
-from hsrl_processing.calibration.history import History, Record
+from hsrl_processing.calibration.history import CalibrationHistory, Record
 from hsrl_processing.calibration.stations import Stations, site_file_values
 from hsrl_processing.errors import ConfigError, FormatError, HsrlError
 from hsrl_processing.profile import Profile
@@ -38,7 +38,7 @@ class Calibrator:
         self._config = config
         self._stations = stations
         self._clock = clock
-        self._history = History(config.require_storage().directory)
+        self._history = CalibrationHistory(config.require_storage().directory)
         self._tried: dict[str, float] = {}
         self._judged: tuple[dict[str, float], str] | None = None
         self._intervals = {

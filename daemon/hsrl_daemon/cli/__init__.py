@@ -2,22 +2,38 @@
 
 import sys
 from importlib import import_module
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
 
-from hsrl_drivers.device import DeviceError
 from hsrl_processing.errors import HsrlError
 
-_COMMANDS = (
-    *("demo", "run", "check", "status", "command", "safe-stop", "simulate", "dashboard"),
-    *("process", "inspect", "plot", "export", "retrieve", "compare"),
-)
+_COMMANDS = {
+    "demo": "Run the service on a simulated lidar, with a broker and the dashboard.",
+    "run": "Run the station.",
+    "check": "Test the site file, devices, broker, disk and clock.",
+    "status": "Show the state of the station.",
+    "command": "Give the running service an order.",
+    "safe-stop": "Close the shutter, stop the laser and lower the PMT voltages.",
+    "simulate": "Serve simulated devices at the site file's addresses.",
+    "dashboard": "Serve a read-only web page of the sky and the instrument.",
+    "process": "Process raw files into CF netCDF products.",
+    "inspect": "Say what a file holds, or draft a site file from raw files.",
+    "plot": "Draw products, signals or calibrations.",
+    "export": "Write the raw archive as Licel files.",
+    "retrieve": "Retrieve profiles from elastic, Raman and Doppler lidars.",
+    "compare": "Compare optical depths with those of a sun photometer.",
+}
+"""With the line that `hsrl --help` shows, which thus needs none of their modules."""
 
 
 class _LazyGroup(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        lines = [TyperCommand(name, help=line) for name, line in _COMMANDS.items()]
+        listing = TyperGroup(name=self.name, commands=lines, params=self.params, help=self.help)
+        listing.format_help(ctx, formatter)
+
     def list_commands(self, ctx: Any) -> list[str]:
         return list(_COMMANDS)
 
@@ -34,6 +50,8 @@ app = typer.Typer(cls=_LazyGroup, add_completion=False, no_args_is_help=True, pr
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from importlib.metadata import version
+
         print(version("hsrl"))
         raise typer.Exit
 
@@ -48,5 +66,9 @@ def _hsrl(
 def main() -> None:
     try:
         app()
-    except (HsrlError, DeviceError, OSError) as error:
+    except Exception as error:
+        from hsrl_drivers.device import DeviceError  # it loads pydantic, which the help does without
+
+        if not isinstance(error, HsrlError | DeviceError | OSError):
+            raise
         sys.exit(f"hsrl: {error}")

@@ -10,7 +10,7 @@ from rich.text import Text
 from hsrl_daemon.cli.options import SiteFile
 from hsrl_daemon.config import load_config
 from hsrl_daemon.service.checkup import check_station
-from hsrl_daemon.simulation.settings import clock_for
+from hsrl_daemon.simulation_settings import clock_for
 
 app = typer.Typer(add_completion=False)
 

@@ -10,7 +10,7 @@ from hsrl_daemon.config import SiteConfig, load_config
 from hsrl_daemon.service.instance import sole_instance
 from hsrl_daemon.service.logs import start_logging
 from hsrl_daemon.service.service import Service
-from hsrl_daemon.simulation.settings import clock_for
+from hsrl_daemon.simulation_settings import clock_for
 
 app = typer.Typer(add_completion=False)
 

@@ -3,17 +3,19 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from pydantic import ValidationError
+from pydantic import ConfigDict, ValidationError
 
-from hsrl_daemon.config import load_config
 from hsrl_daemon.dashboard.messages import parse_flat
 from hsrl_daemon.events import Flat
 from hsrl_daemon.mqtt.client import parse_broker, read_password, tls_context
 from hsrl_daemon.mqtt.settings import Mqtt
 from hsrl_drivers.clock import Clock
 from hsrl_processing.errors import ConfigError, FormatError
+from hsrl_processing.formats.site_file import check_sections, naming_site_file
 from hsrl_processing.formats.toml import read_toml
-from hsrl_processing.settings.storage import STATE_FOLDER, STATUS_FILE
+from hsrl_processing.settings.base import Section
+from hsrl_processing.settings.instrument import Site
+from hsrl_processing.settings.storage import STATE_FOLDER, STATUS_FILE, Storage
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,23 @@ class Sources:
     directory: Path | None
 
 
+class _SiteSections(Section):
+    """All that an onlooker needs of a site file. Checking the rest would load the drivers."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    site: Site
+    mqtt: Mqtt | None = None
+    storage: Storage | None = None
+
+
 def find_sources(
     config: Path | None, broker: str | None, broker_config: Path | None, directory: Path | None
 ) -> Sources:
     """From the command line's options. Each of the others overrides what the site file says."""
     if broker and broker_config:
         raise ConfigError("give --broker or --broker-config, not both")
-    site = load_config(config) if config else None
+    site = _read_site(config) if config else None
     mqtt = parse_broker(broker) if broker else _read_broker(broker_config) if broker_config else None
     if site:
         mqtt = mqtt or site.mqtt
@@ -70,6 +82,11 @@ def read_status(directory: Path, clock: Clock) -> tuple[Flat, float] | None:
         return None
     except ValueError as error:
         raise FormatError(path, f"not a status: {error}") from None
+
+
+def _read_site(path: Path) -> _SiteSections:
+    with naming_site_file(path):
+        return check_sections(_SiteSections, read_toml(path), path.absolute().parent)
 
 
 def _read_broker(path: Path) -> Mqtt:

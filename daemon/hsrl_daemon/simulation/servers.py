@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.devices import MODELS
-from hsrl_daemon.simulation.settings import Simulation, clock_for, device_addresses
+from hsrl_daemon.simulation_settings import Simulation, clock_for, device_addresses
 from hsrl_drivers.licel.settings import LicelSettings
 from hsrl_drivers.simulated.bench import Bench
 from hsrl_drivers.simulated.clock import SharedClock

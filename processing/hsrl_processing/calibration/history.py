@@ -77,7 +77,7 @@ class Entry(NamedTuple):
             raise FormatError(self.path, f"not a calibration record: {error}") from None
 
 
-class History:
+class CalibrationHistory:
     def __init__(self, data_directory: Path) -> None:
         self.folder = data_directory / "calibration"
         self._known: dict[str, Entry | None] = {}

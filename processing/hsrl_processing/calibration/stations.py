@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hsrl_processing.calibration.history import Entry, History, NewerFormatError, Record
+from hsrl_processing.calibration.history import CalibrationHistory, Entry, NewerFormatError, Record
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.raw_archive import read_raw
 from hsrl_processing.formats.station_files import StationFiles
@@ -42,7 +42,7 @@ class Stations:
     def __init__(self, config: StationSettings) -> None:
         self._calibration = config.calibration
         self._files = StationFiles(config.science)
-        self._history = History(config.storage.directory) if config.storage else None
+        self._history = CalibrationHistory(config.storage.directory) if config.storage else None
         self._applies: dict[Entry, bool] = {}
         self._last: tuple[Station, list[Entry], Station] | None = None
         for entry in self._history.entries()[-1:] if self._history else ():

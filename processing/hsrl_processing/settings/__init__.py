@@ -7,6 +7,7 @@ from pydantic import model_validator
 from hsrl_processing.settings.base import Section
 from hsrl_processing.settings.instrument import Atmosphere, Calibration, Channels, Site
 from hsrl_processing.settings.processing import Processing
+from hsrl_processing.settings.schedule import Schedule
 from hsrl_processing.settings.storage import Storage
 
 
@@ -40,9 +41,10 @@ class ScienceSettings(Section):
 
 
 class StationSettings(ScienceSettings):
-    """The science sections, and the data folder that holds the station's calibrations."""
+    """The science sections, the data folder that holds the station's calibrations, and how they are made."""
 
     storage: Storage | None = None
+    schedule: Schedule = Schedule()
 
     @property
     def science(self) -> ScienceSettings:

@@ -7,7 +7,7 @@ import pytest
 
 from hsrl_daemon.calibration.procedures import Calibrator
 from hsrl_daemon.config import parse_config
-from hsrl_processing.calibration.history import History, Record
+from hsrl_processing.calibration.history import CalibrationHistory, Record
 from hsrl_processing.calibration.stations import Stations, site_file_values
 from hsrl_processing.errors import ConfigError, FormatError, HsrlError
 from tests.support.paths import SAMPLES
@@ -32,7 +32,7 @@ def config(folder, schedule=None, **calibration):
 def add_rayleigh(folder, time, gain, accepted=True):
     site_file = site_file_values(config(folder).calibration, "rayleigh")
     keys = {"time": time, "accepted": accepted, "site_file": site_file, "values": {"molecular_gain": gain}}
-    History(folder).add(Record(software_version="0", procedure="rayleigh", message="", **keys))
+    CalibrationHistory(folder).add(Record(software_version="0", procedure="rayleigh", message="", **keys))
 
 
 def add_sample(folder, **changes):
@@ -70,7 +70,7 @@ def test_the_latest_accepted_result_is_in_force_without_a_restart(tmp_path):
 def test_two_results_of_one_second_are_both_kept(tmp_path):
     add_rayleigh(tmp_path, NOON, 3.2)
     add_rayleigh(tmp_path, NOON, 3.3)
-    assert len(History(tmp_path).entries()) == 2
+    assert len(CalibrationHistory(tmp_path).entries()) == 2
     assert gain(Stations(config(tmp_path)), NOON) == 3.3
 
 
@@ -87,7 +87,7 @@ def test_a_damaged_record_is_named_and_passed_over(tmp_path, caplog, damage):
     add_rayleigh(tmp_path, NOON - HOUR, 2.9)
     add_sample(tmp_path, **damage or {})
     if damage is None:
-        History(tmp_path).entries()[-1].path.write_bytes(b"\0" * 100)
+        CalibrationHistory(tmp_path).entries()[-1].path.write_bytes(b"\0" * 100)
     (tmp_path / "calibration" / "notes.txt").write_text("a stray")
     stations = Stations(config(tmp_path))
     assert [gain(stations, NOON), gain(stations, NOON + HOUR)] == [2.9, 2.9]

@@ -10,7 +10,7 @@ import pytest
 
 from hsrl_daemon.config import load_config, parse_config
 from hsrl_daemon.devices import Devices
-from hsrl_daemon.simulation.settings import Simulation, clock_for
+from hsrl_daemon.simulation_settings import Simulation, clock_for
 from hsrl_drivers.device import DeviceError
 from hsrl_drivers.simulated.bench import Bench
 from hsrl_drivers.simulated.clock import FastClock, SharedClock
