@@ -10,9 +10,9 @@ import typer
 
 from hsrl_daemon.cli.retrieve import options
 from hsrl_daemon.cli.retrieve.output import recorded_options, refuse_to_overwrite
+from hsrl_processing.companion.compare import compare_with_aeronet
 from hsrl_processing.companion.formats.comparison_file import write_comparisons
-from hsrl_processing.companion.inputs.aeronet import compare_with_aeronet
-from hsrl_processing.companion.photometer import (
+from hsrl_processing.companion.methods.photometer import (
     Comparison,
     Quantity,
 )

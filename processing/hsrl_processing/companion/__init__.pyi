@@ -1,10 +1,10 @@
-from .doppler import backscatter_from_visibility, convert_backscatter, visibility_extinction
-from .fernald_core import fernald
-from .lidar_ratio import defining_lidar_ratio, iterative_lidar_ratio
 from .measured import Measured
-from .photometer import Quantity, compare_with_photometer, fit_optical_depth
-from .raman import raman_backscatter
-from .spectra import corrected_power, doppler_peaks, heterodyne_efficiency
+from .methods import fernald
+from .methods.doppler import backscatter_from_visibility, convert_backscatter, visibility_extinction
+from .methods.lidar_ratio import defining_lidar_ratio, iterative_lidar_ratio
+from .methods.photometer import Quantity, compare_with_photometer, fit_optical_depth
+from .methods.raman import raman_backscatter
+from .methods.spectra import corrected_power, doppler_peaks, heterodyne_efficiency
 
 __all__ = [
     "Measured",

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
-from hsrl_processing.companion import doppler
-from hsrl_processing.companion.measured import regrid
-from hsrl_processing.companion.photometer import angstrom_exponent
-from hsrl_processing.companion.variables import RetrievalQuality, Values, quality
+from hsrl_processing.companion.measured import regrid, stretches
+from hsrl_processing.companion.methods import doppler
+from hsrl_processing.companion.methods.photometer import angstrom_exponent
+from hsrl_processing.companion.variables import ProfileValues, RetrievalQuality, quality
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.retrieval.fernald import FernaldSolution
-from hsrl_processing.retrieval.windows import runs
 from hsrl_processing.signals import Air
 
 _MAX_FACTOR_ERROR = 0.5
+"""Relative. A conversion factor that is less certain than this is not told from zero by two sigma."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class DopplerOptions:
     wavelength_nm: float = 1550.0
     lidar_ratio: float = doppler.LIDAR_RATIO_SR
     min_range_m: float = 100.0
+    """Nearer gates still hold the outgoing pulse."""
     shared_range_m: tuple[float, float] = (500.0, 10000.0)
     min_signal_to_noise_db: float = doppler.MIN_SIGNAL_TO_NOISE_DB
     molecular_return: bool = True
@@ -57,7 +58,7 @@ def doppler_profile(
     options: DopplerOptions,
     other: OtherLidar | None = None,
     visibility_km: float = np.nan,
-) -> Values:
+) -> ProfileValues:
     """Backscatter reaches from the lowest usable gate up to the first whose signal is too weak."""
     range_m = profile.range_m
     far_enough = range_m >= options.min_range_m
@@ -65,30 +66,31 @@ def doppler_profile(
     strong = profile.signal_to_noise >= least
     measured = np.isfinite(profile.corrected_power)
     seen = strong & far_enough & measured
-    column = np.zeros_like(seen)
-    for lowest in runs(seen)[:1]:
-        column[lowest] = True
-    power = np.where(column, profile.corrected_power, np.nan)
+    unbroken = np.zeros_like(seen)
+    for lowest in stretches(seen)[:1]:
+        unbroken[lowest] = True
+    power = np.where(unbroken, profile.corrected_power, np.nan)
     if not options.molecular_return:
         air = replace(air, backscatter=np.zeros_like(range_m))
 
-    values: Values = {
+    values: ProfileValues = {
         "range_corrected_signal": np.where(seen, profile.corrected_power, np.nan),
         "signal_to_noise": profile.signal_to_noise,
         "velocity": np.where(seen, profile.velocity, np.nan),
     }
     flags = RetrievalQuality.DEPOLARIZATION_UNKNOWN
-    shared = column & (range_m >= options.shared_range_m[0]) & (range_m <= options.shared_range_m[1])
+    shared = unbroken & (range_m >= options.shared_range_m[0]) & (range_m <= options.shared_range_m[1])
     if other is not None:
         shared &= np.isfinite(regrid(other.range_m, other.backscatter, range_m))
-        flags, values["shared_fraction"] = _screen(other, range_m[shared], range_m[column], options)
+        flags, values["shared_fraction"] = _screen(other, range_m[shared], range_m[unbroken], options)
     ground = doppler.visibility_extinction(visibility_km, options.wavelength_nm)
     first = int(np.argmax(far_enough))
     solution = None
     if not flags & ~RetrievalQuality.DEPOLARIZATION_UNKNOWN:
         if options.near_ground_factor is not None and power[first] > 0 and np.isfinite(ground):
-            factors = (ground, options.near_ground_factor, options.lidar_ratio)
-            solution = doppler.backscatter_from_visibility(range_m, power, air, first, *factors)
+            solution = doppler.backscatter_from_visibility(
+                range_m, power, air, first, ground, options.near_ground_factor, options.lidar_ratio
+            )
         elif options.near_ground_factor is None and other is not None:
             solution, found = _convert(range_m, power, air, other, shared, options)
             values |= found
@@ -104,24 +106,24 @@ def doppler_profile(
         RetrievalQuality.NOT_MEASURED: ~measured,
         RetrievalQuality.LOW_SIGNAL: ~strong,
         RetrievalQuality.INCOMPLETE_OVERLAP: ~far_enough,
-        RetrievalQuality.NO_REFERENCE: seen & ~column,
-        RetrievalQuality.DIVERGED: False if solution is None else solution.diverged & column,
+        RetrievalQuality.NO_REFERENCE: seen & ~unbroken,
+        RetrievalQuality.DIVERGED: False if solution is None else solution.diverged & unbroken,
     }
     return values | {
         "backscatter": backscatter,
         "extinction": extinction,
-        "quality": quality(range_m.size, reasons) | quality(range_m.size, {flags: column}),
+        "quality": quality(range_m.size, reasons) | quality(range_m.size, {flags: unbroken}),
         "ground_extinction": ground,
         "near_ground_factor": extinction[first] / ground,
     }
 
 
 def _screen(
-    other: OtherLidar, shared_m: Floats, column_m: Floats, options: DopplerOptions
+    other: OtherLidar, shared_m: Floats, unbroken_m: Floats, options: DopplerOptions
 ) -> tuple[RetrievalQuality, float]:
     """The paper's screens, and the shared fraction. That one concerns the conversion factor alone."""
     flags = RetrievalQuality(0)
-    seen = other.range_m <= column_m.max(initial=0)
+    seen = other.range_m <= unbroken_m.max(initial=0)
     if np.isnan(other.depolarization[seen]).all():
         flags |= RetrievalQuality.DEPOLARIZATION_UNKNOWN
     elif doppler.depolarizes(other.backscatter[seen], other.depolarization[seen]):
@@ -136,7 +138,7 @@ def _screen(
 
 def _convert(
     range_m: Floats, power: Floats, air: Air, other: OtherLidar, shared: Mask, options: DopplerOptions
-) -> tuple[FernaldSolution | None, Values]:
+) -> tuple[FernaldSolution | None, ProfileValues]:
     backscatter = regrid(other.range_m, other.backscatter, range_m)
     try:
         found = doppler.convert_backscatter(range_m, power, air, backscatter, shared, options.lidar_ratio)

@@ -9,6 +9,11 @@ from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import segment_means
 
 MAD_TO_SIGMA = 1.4826
+"""The standard deviation of Gaussian noise over its median absolute deviation."""
+_SCATTER_BINS = 41
+"""Bins over which noise is judged. Fewer make the estimate noisy, and more hide its growth with range."""
+_MIN_BINS_TO_AVERAGE = 1.5
+"""With fewer old bins than this in a new one, interpolating loses less resolution than averaging."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,12 @@ def odd_bins(length_m: float, range_m: Floats) -> int:
     return 2 * max(round((length_m / float(range_m[1] - range_m[0]) - 1) / 2), 1) + 1
 
 
-def scatter(values: Floats, bins: int = 41) -> Floats:
+def stretches(mask: Mask) -> list[slice]:
+    """The unbroken stretches of bins over which `mask` holds."""
+    return list(np.ma.clump_masked(np.ma.masked_array(mask, mask)))  # type: ignore[no-untyped-call]
+
+
+def noise_from_scatter(values: Floats, bins: int = _SCATTER_BINS) -> Floats:
     """The noise of a profile that comes without one, from the running median of its second differences."""
     curvature = np.abs(correlate(values, np.array([1.0, -2.0, 1.0]))) / np.sqrt(6)
     known = np.flatnonzero(np.isfinite(curvature))
@@ -64,7 +74,7 @@ def scatter(values: Floats, bins: int = 41) -> Floats:
 
 def regrid(from_m: Floats, values: Floats, to_m: Floats) -> Floats:
     """A profile on other bins: the mean of the finer bins within each, or else interpolated."""
-    if np.median(np.diff(from_m)) > np.median(np.diff(to_m)) / 1.5:
+    if np.median(np.diff(from_m)) > np.median(np.diff(to_m)) / _MIN_BINS_TO_AVERAGE:
         return np.asarray(np.interp(to_m, from_m, values, left=np.nan, right=np.nan))
     source, target = _edges(from_m), _edges(to_m)
     covered, total = (

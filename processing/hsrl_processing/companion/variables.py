@@ -11,7 +11,7 @@ from hsrl_processing.arrays import Mask
 from hsrl_processing.companion.measured import Measured
 from hsrl_processing.variables import VARIABLES, Variable
 
-Values = dict[str, NDArray[Any] | float]
+ProfileValues = dict[str, NDArray[Any] | float]
 """One profile's entries of `RETRIEVAL_VARIABLES`."""
 
 
@@ -78,7 +78,7 @@ RETRIEVAL_VARIABLES: dict[str, Variable] = {
 }
 
 
-def with_uncertainty(name: str, measured: Measured) -> Values:
+def with_uncertainty(name: str, measured: Measured) -> ProfileValues:
     known = measured.where(np.isfinite(measured.value))
     return {name: known.value, f"{name}_uncertainty": known.uncertainty}
 

@@ -12,9 +12,13 @@ MAX_AMPLIFICATION = 20.0
 """The forward solution has diverged once it magnifies an error of its reference by this much."""
 
 _MIN_REFERENCE_BINS = 8
+"""Fewer bins say too little about their own noise."""
 _REFERENCE_STEPS = 72
+"""The ends of a reference are tried at this many ranges: every 250 m from 2 to 20 km."""
 _MAX_REFERENCE_ERROR = 0.03
+"""The largest relative noise of a reference's mean. It becomes an error of the total backscatter."""
 _MAX_REFERENCE_TILT = 0.02
+"""The relative change along a reference, beyond noise, that an error of the air's density can explain."""
 
 
 @dataclass(frozen=True, eq=False)

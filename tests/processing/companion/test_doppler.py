@@ -3,8 +3,8 @@ from datetime import date
 import numpy as np
 import pytest
 
-from hsrl_processing.companion.doppler import calibrate_near_ground_factor, visibility_extinction
-from hsrl_processing.companion.spectra import doppler_peaks
+from hsrl_processing.companion.methods.doppler import calibrate_near_ground_factor, visibility_extinction
+from hsrl_processing.companion.methods.spectra import doppler_peaks
 from hsrl_processing.companion.variables import RetrievalQuality
 from hsrl_processing.errors import HsrlError
 from tests.support.commands import invoke, retrieve

@@ -6,7 +6,12 @@ import pytest
 import xarray as xr
 
 from hsrl_processing.companion.formats.retrieval_file import Retrieval, write_retrieval
-from hsrl_processing.companion.photometer import agreement, fit_optical_depth, grubbs_outliers, match_in_time
+from hsrl_processing.companion.methods.photometer import (
+    agreement,
+    fit_optical_depth,
+    grubbs_outliers,
+    match_in_time,
+)
 from hsrl_processing.errors import HsrlError, RetrievalError
 from tests.support.commands import assert_follows_cf, invoke
 

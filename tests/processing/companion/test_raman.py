@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hsrl_processing.companion.elastic_profiles import (
+from hsrl_processing.companion.elastic_profile import (
     ElasticProfile,
     fernald_profile,
     raman_profile,

@@ -11,10 +11,10 @@ import pytest
 import xarray as xr
 
 from hsrl_processing.companion.formats.aeronet import read_aeronet
-from hsrl_processing.companion.formats.columns import read_columns
 from hsrl_processing.companion.formats.halo import read_halo
+from hsrl_processing.companion.formats.profile_series import read_series
 from hsrl_processing.companion.formats.retrieval_file import read_retrieval
-from hsrl_processing.companion.photometer import Quantity, fit_optical_depth, photometer_values
+from hsrl_processing.companion.methods.photometer import Quantity, fit_optical_depth, photometer_values
 from hsrl_processing.companion.variables import RetrievalQuality
 from hsrl_processing.formats.sounding import read_sounding
 from hsrl_processing.physics.atmosphere import molecular_air
@@ -107,9 +107,9 @@ def test_earlinet_has_its_reference_in_clear_air_and_nothing_below_full_overlap(
 @pytest.mark.parametrize("wavelength", [355, 532, 1064])
 def test_earlinet_counts_fit_the_inverse_fourth_power_better_than_our_model(reference_data, wavelength):
     folder, channel = reference_data / "data/synthetic/earlinet", f"{wavelength}_1"
-    counts = np.nansum(read_columns([folder / "earlinet_data.nc"], channel).values, axis=0)
+    counts = np.nansum(read_series([folder / "earlinet_data.nc"], channel).values, axis=0)
     backscatter, extinction = (
-        read_columns([folder / "earlinet_solution.nc"], name, channel).values[0]
+        read_series([folder / "earlinet_solution.nc"], name, channel).values[0]
         for name in ("backscatter", "extinction")
     )
     range_m, *simple = simple_air(folder, wavelength)

@@ -12,9 +12,9 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hsrl_processing.companion.formats.columns import read_columns
 from hsrl_processing.companion.formats.doppler_spectra import read_spectra
 from hsrl_processing.companion.formats.halo import read_halo
+from hsrl_processing.companion.formats.profile_series import read_series
 from hsrl_processing.companion.formats.retrieval_file import read_retrieval, write_retrieval
 from hsrl_processing.errors import FormatError
 from tests.support.file_contents import HALO
@@ -81,29 +81,29 @@ def test_netcdf_in_any_order_of_dimensions(tmp_path, engine):
     packing = {"counts": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -99}}
     channels().to_netcdf(tmp_path / "in.nc", engine=engine, encoding=packing)
     for name in ("355", "counts:355"):
-        columns = read_columns([tmp_path / "in.nc"], name)
+        columns = read_series([tmp_path / "in.nc"], name)
         np.testing.assert_array_equal(columns.values[2], [18, np.nan, 2])
     assert columns.range_m.tolist() == [100, 200, 300]
     assert (columns.start_s - 1577836800).tolist() == [0, 60, 120, 180]
     with pytest.raises(FormatError, match="the file has counts:355, counts:387"):
-        read_columns([tmp_path / "in.nc"], "532")
+        read_series([tmp_path / "in.nc"], "532")
 
 
 def test_text_columns_by_title_or_number(tmp_path):
     path = written(tmp_path, "Green;Height (km);Red\n1,5;0,1;7\n2,5;0,2;8\n")
-    assert read_columns([path], "green").values.tolist() == [[1.5, 2.5]]
-    assert read_columns([path, path], "3").values.tolist() == [[7, 8]] * 2
+    assert read_series([path], "green").values.tolist() == [[1.5, 2.5]]
+    assert read_series([path, path], "3").values.tolist() == [[7, 8]] * 2
     with pytest.raises(FormatError, match="name the quantity to read; the file has Green, Red"):
-        read_columns([path])
+        read_series([path])
     with pytest.raises(FormatError, match="if they are in km"):
-        read_columns([written(tmp_path, "0.015 7\n0.030 8\n")])
+        read_series([written(tmp_path, "0.015 7\n0.030 8\n")])
 
 
 def test_a_netcdf_range_may_carry_its_unit_in_its_name(tmp_path):
     xr.Dataset({"counts": ("bin", [7, 8]), "range_km": ("bin", [0.1, 0.2])}).to_netcdf(
         tmp_path / "in.nc", engine="scipy"
     )
-    assert read_columns([tmp_path / "in.nc"]).range_m.tolist() == [100, 200]
+    assert read_series([tmp_path / "in.nc"]).range_m.tolist() == [100, 200]
 
 
 def test_a_damaged_netcdf4_root_gives_one_clear_error(tmp_path):
@@ -137,7 +137,7 @@ def test_a_header_that_claims_too_much_is_refused_without_allocating(tmp_path):
             tmp_path / "hollow.nc",
         ):
             with pytest.raises(FormatError):
-                read_columns([path], "counts")
+                read_series([path], "counts")
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
@@ -160,9 +160,9 @@ def test_any_damage_gives_data_or_a_clear_error(tmp_path_factory, kind, edits):
         "spectra": (SPECTRA.encode(), read_spectra),
         "text": (
             SPECTRA.encode()[:27] + b"100,1,2\n200,3,4\n300,5,6\n",
-            lambda path: read_columns([path], "power"),
+            lambda path: read_series([path], "power"),
         ),
-        "netcdf": (CLASSIC, lambda path: read_columns([path], "355")),
+        "netcdf": (CLASSIC, lambda path: read_series([path], "355")),
     }[kind]
     content = bytearray(content)
     for place, removed, added in edits:

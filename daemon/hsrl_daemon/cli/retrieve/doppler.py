@@ -8,19 +8,14 @@ import typer
 
 from hsrl_daemon.cli.retrieve import options
 from hsrl_daemon.cli.retrieve.output import refuse_to_overwrite, save
-from hsrl_processing.companion.doppler import calibrate_near_ground_factor
-from hsrl_processing.companion.doppler_profile import DopplerOptions, doppler_profile
-from hsrl_processing.companion.inputs.doppler import Receiver, read_series
-from hsrl_processing.companion.inputs.references import other_lidar, visibilities_km
-from hsrl_processing.companion.inputs.series import expand, soundings
-from hsrl_processing.companion.variables import Values
+from hsrl_processing.companion.doppler_profile import DopplerOptions
+from hsrl_processing.companion.formats.profile_series import Geometry
+from hsrl_processing.companion.inputs.doppler import Receiver, read_doppler_series
+from hsrl_processing.companion.retrieve import retrieve_doppler
 from hsrl_processing.errors import HsrlError
-from hsrl_processing.physics.atmosphere import molecular_air
 
 _USUAL = DopplerOptions()
 _RECEIVER = "Receiver"
-_OF_VISIBILITY = ("ground_extinction", "near_ground_factor")
-_OF_A_METHOD = ("backscatter", "extinction")
 
 
 def doppler(
@@ -78,33 +73,24 @@ def doppler(
     if (efficiency and beam_radius) or (focus and not beam_radius):
         raise HsrlError("give either --efficiency, or --beam-radius with or without --focus")
     receiver = Receiver(wavelength, beam_radius, focus, efficiency, intermediate_frequency)
-    series = read_series(files, receiver, average)
-    zenith = series.zenith_deg if zenith is None else zenith
-    range_m, groups = series.profiles[0].range_m, series.groups
-    others = []
-    if backscatter:
-        others = list(map(other_lidar(expand(backscatter), altitude, zenith), groups))
-        if not any(others):
-            raise HsrlError(f"{backscatter[0]} has no profile at the times of the Doppler lidar")
-    visibilities = visibilities_km(visibility, groups) if visibility else []
-    chosen = DopplerOptions(
-        wavelength, lidar_ratio, min_range, shared_range, min_snr, molecular_return, near_ground_factor
+    series = read_doppler_series(files, receiver, average)
+    retrieval = retrieve_doppler(
+        series,
+        Geometry(altitude, series.zenith_deg if zenith is None else zenith),
+        DopplerOptions(
+            wavelength_nm=wavelength,
+            lidar_ratio=lidar_ratio,
+            min_range_m=min_range,
+            shared_range_m=shared_range,
+            min_signal_to_noise_db=min_snr,
+            molecular_return=molecular_return,
+            near_ground_factor=near_ground_factor,
+        ),
+        backscatter_files=backscatter or [],
+        visibility=visibility,
+        sounding=sounding,
     )
-    unused = _OF_VISIBILITY * (not visibility) + _OF_A_METHOD * (not (visibility or backscatter))
-
-    profiles: list[Values] = []
-    for index, (ascent, profile) in enumerate(zip(soundings(sounding, groups), series.profiles, strict=True)):
-        air = molecular_air(altitude + range_m * np.cos(np.radians(zenith)), ascent, wavelength)
-        other = others[index] if others else None
-        values = doppler_profile(profile, air, chosen, other, visibilities[index] if visibilities else np.nan)
-        profiles.append({name: value for name, value in values.items() if name not in unused})
-
-    attributes: dict[str, float] = {}
-    if others:
-        attributes["other_wavelength_nm"] = next(filter(None, others)).wavelength_nm
-    factors = np.array([profile.get("near_ground_factor", np.nan) for profile in profiles])
-    if near_ground_factor is None and np.isfinite(factors).any():
-        days = [when.time.date() if when.time else None for when in groups]
-        attributes["calibrated_near_ground_factor"] = factor = calibrate_near_ground_factor(days, factors)
-        typer.echo(f"near-ground factor from {np.isfinite(factors).sum()} profiles: {factor:.4g}")
-    save(context, (wavelength, altitude, zenith), range_m, groups, profiles, attributes)
+    if factor := retrieval.attributes.get("calibrated_near_ground_factor"):
+        count = np.isfinite(retrieval.values["near_ground_factor"]).sum()
+        typer.echo(f"near-ground factor from {count} profiles: {factor:.4g}")
+    save(context, output, retrieval)

@@ -1,21 +1,19 @@
 """Writing a series of retrieved profiles, and saying what became of them."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import typer
 
-from hsrl_processing.arrays import Floats
 from hsrl_processing.companion.formats.retrieval_file import Retrieval, write_retrieval
-from hsrl_processing.companion.inputs.series import Group
-from hsrl_processing.companion.variables import RETRIEVAL_VARIABLES, RetrievalQuality, Values
+from hsrl_processing.companion.variables import RETRIEVAL_VARIABLES, RetrievalQuality
 from hsrl_processing.errors import HsrlError
-from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE
 
 _SUSPECT_SHARE = 0.1
+"""Noise alone makes far fewer of the retrieved bins negative than this."""
 _REPORTED = ("reference_base", "reference_top", "optical_depth", "conversion_factor", "angstrom_exponent")
 
 
@@ -37,36 +35,14 @@ def recorded_options(context: typer.Context) -> str:
     return json.dumps(options, default=str, sort_keys=True)
 
 
-def save(
-    context: typer.Context,
-    geometry: tuple[float, float, float],
-    range_m: Floats,
-    groups: Sequence[Group],
-    profiles: Sequence[Values],
-    attributes: Mapping[str, str | float] | None = None,
-) -> None:
-    """`geometry` is the wavelength, the lidar's altitude and the zenith angle."""
-    values = {
-        name: np.array(
-            [p.get(name, np.full(range_m.shape if variable.axis else (), np.nan)) for p in profiles]
-        )
-        for name, variable in RETRIEVAL_VARIABLES.items()
-        if any(name in profile for profile in profiles)
-    }
-    spans = [group.span_s for group in groups if group.span_s]
-    start_s, stop_s = np.array(spans).T if spans else (None, None)
-    sounding, output = context.params["sounding"], Path(context.params["output"])
-    described = {
-        "options": recorded_options(context),
-        "atmosphere": Path(sounding).name if sounding else STANDARD_ATMOSPHERE,
-        **(attributes or {}),
-    }
-    method = str(context.command.name)
-    write_retrieval(output, Retrieval(method, *geometry, range_m, start_s, stop_s, values, described))
-    typer.echo("\n".join(_summary(output, range_m, values)))
+def save(context: typer.Context, output: Path, retrieval: Retrieval) -> None:
+    attributes = {"options": recorded_options(context), **retrieval.attributes}
+    write_retrieval(output, replace(retrieval, attributes=attributes))
+    typer.echo("\n".join(_summary(output, retrieval)))
 
 
-def _summary(output: Path, range_m: Floats, values: Mapping[str, Any]) -> list[str]:
+def _summary(output: Path, retrieval: Retrieval) -> list[str]:
+    range_m, values = retrieval.range_m, retrieval.values
     name = "backscatter" if "backscatter" in values else "range_corrected_signal"
     known = np.isfinite(values[name])
     reach = range_m[known.any(axis=0)]

@@ -20,6 +20,7 @@ _PLACE = {"site_latitude": "lat", "site_longitude": "long", "site_elevation": "e
 _COUNT = "n"  # N[AOD_500nm] and the like, which only means have
 _OTHERS = {"date", "time", _COUNT, *_ANGSTROM, *_SITE, *_PLACE}
 _FILL_VALUE = -99
+"""At and below this, a value is missing: version 3 writes -999, and version 2 -9999."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hsrl_processing.companion.photometer import Comparison
+from hsrl_processing.companion.methods.photometer import Comparison
 from hsrl_processing.formats.cf import TIME, Stored, write_netcdf
 from hsrl_processing.formats.hdf5 import identity
 

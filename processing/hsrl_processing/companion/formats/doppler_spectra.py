@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.companion.formats.columns import RANGE_NAMES, metres, netcdf_range, rising_ranges
+from hsrl_processing.companion.formats.profile_series import RANGE_NAMES, metres, netcdf_range, rising_ranges
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.foreign_netcdf import NetcdfVariable, is_netcdf, open_netcdf, seconds_since_1970
 from hsrl_processing.formats.table import Table, read_table

@@ -8,16 +8,16 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.companion.doppler_profile import DopplerProfile
-from hsrl_processing.companion.formats.columns import read_columns
 from hsrl_processing.companion.formats.doppler_spectra import read_spectra
 from hsrl_processing.companion.formats.halo import read_halo
-from hsrl_processing.companion.inputs.series import (
-    Group,
-    expand,
-    group,
+from hsrl_processing.companion.formats.profile_series import read_series
+from hsrl_processing.companion.inputs.files import input_files
+from hsrl_processing.companion.inputs.intervals import (
+    Interval,
+    into_intervals,
 )
 from hsrl_processing.companion.measured import mean_of_measured
-from hsrl_processing.companion.spectra import (
+from hsrl_processing.companion.methods.spectra import (
     corrected_power,
     doppler_peaks,
     gate_noise,
@@ -28,6 +28,7 @@ from hsrl_processing.errors import FormatError, HsrlError
 log = logging.getLogger("hsrl")
 
 _SAME_DIRECTION_DEG = 2.0
+"""Rays within this angle are averaged. Near the zenith, their heights differ by under 0.1 %."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Receiver:
 
     def efficiency(self, range_m: Floats, own_focus_m: float = np.inf) -> Floats | None:
         if self.efficiency_table:
-            table = read_columns([self.efficiency_table])
+            table = read_series([self.efficiency_table])
             if not np.all(table.values[:, table.range_m > 0] > 0):
                 raise FormatError(self.efficiency_table, "the efficiency must be positive at every range")
             return np.asarray(np.interp(range_m, table.range_m, table.values[0], left=np.nan, right=np.nan))
@@ -52,13 +53,13 @@ class Receiver:
 
 @dataclass(frozen=True, eq=False)
 class DopplerSeries:
-    groups: list[Group]
+    intervals: list[Interval]
     profiles: list[DopplerProfile]
     zenith_deg: float
 
 
-def read_series(files: list[Path], receiver: Receiver, average: int) -> DopplerSeries:
-    paths = expand(files)
+def read_doppler_series(files: list[Path], receiver: Receiver, average: int) -> DopplerSeries:
+    paths = input_files(files)
     halo = [path for path in paths if path.suffix.lower() == ".hpl"]
     if not halo:
         return _from_spectra(paths, receiver, average)
@@ -96,15 +97,15 @@ def _from_halo(paths: list[Path], receiver: Receiver, average: int) -> DopplerSe
         if efficiency is None
         else corrected_power(range_m, snr, efficiency)
     )
-    groups, profiles = group(time_s.size, time_s, time_s, average), []
-    for when in groups:
-        mean_power, mean_snr = mean_of_measured(power[when.rows]), mean_of_measured(snr[when.rows])
+    intervals, profiles = into_intervals(time_s.size, time_s, time_s, average), []
+    for interval in intervals:
+        mean_power, mean_snr = mean_of_measured(power[interval.rows]), mean_of_measured(snr[interval.rows])
         # A ray's velocity is noise unless that ray itself stands clear of the noise.
-        clear = np.array([ray > 3 * gate_noise(ray) for ray in snr[when.rows]])
-        steady = np.abs(tilt[when.rows] - tilt[when.rows[0]]).max() <= _SAME_DIRECTION_DEG
-        mean_velocity = mean_of_measured(np.where(clear & steady, velocity[when.rows], np.nan))
+        clear = np.array([ray > 3 * gate_noise(ray) for ray in snr[interval.rows]])
+        steady = np.abs(tilt[interval.rows] - tilt[interval.rows[0]]).max() <= _SAME_DIRECTION_DEG
+        mean_velocity = mean_of_measured(np.where(clear & steady, velocity[interval.rows], np.nan))
         profiles.append(DopplerProfile(range_m, mean_power, mean_snr, gate_noise(mean_snr), mean_velocity))
-    return DopplerSeries(groups, profiles, float(zenith[used].mean()))
+    return DopplerSeries(intervals, profiles, float(zenith[used].mean()))
 
 
 def _from_spectra(paths: list[Path], receiver: Receiver, average: int) -> DopplerSeries:
@@ -132,13 +133,13 @@ def _from_spectra(paths: list[Path], receiver: Receiver, average: int) -> Dopple
 
     power = np.concatenate([file.power for file in files])
     time_s, noise, energy = joined("time_s"), joined("noise"), joined("pulse_energy")
-    groups, profiles = group(len(power), time_s, time_s, average), []
-    for when in groups:
-        floor = None if noise is None else mean_of_measured(noise[when.rows])
-        peaks = doppler_peaks(velocity, mean_of_measured(power[when.rows]), floor)
+    intervals, profiles = into_intervals(len(power), time_s, time_s, average), []
+    for interval in intervals:
+        floor = None if noise is None else mean_of_measured(noise[interval.rows])
+        peaks = doppler_peaks(velocity, mean_of_measured(power[interval.rows]), floor)
         corrected = corrected_power(
-            range_m, peaks.power, efficiency, 1.0 if energy is None else energy[when.rows].mean()
+            range_m, peaks.power, efficiency, 1.0 if energy is None else energy[interval.rows].mean()
         )
         snr = peaks.signal_to_noise
         profiles.append(DopplerProfile(range_m, corrected, snr.value, snr.uncertainty, peaks.velocity))
-    return DopplerSeries(groups, profiles, 0.0)
+    return DopplerSeries(intervals, profiles, 0.0)

@@ -9,6 +9,7 @@ from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.errors import RetrievalError
 
 MIN_PAIRS = 3
+"""A line through fewer pairs has no scatter to judge."""
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,12 @@ from hsrl_processing.retrieval.fernald import find_reference, path_integral, ref
 from hsrl_processing.signals import Air
 
 MIN_SIGNAL_TO_NOISE = 5.0
+"""Of the Raman signal in one bin. Dividing by a noisier signal gives errors that are far from Gaussian."""
 _SMOOTHING_BINS = 9
+"""Cuts noise to a third where a signal is only judged, or enters a small correction."""
 _PAST_THE_PEAK = 1.25
+"""Full overlap is put at this multiple of the range where the Raman signal stops rising against clear air.
+At that peak the overlap still grows as fast as the transmission falls."""
 _TOO_WEAK = "the Raman signal is too weak at full overlap: average over more range or time"
 
 

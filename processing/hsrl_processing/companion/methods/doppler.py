@@ -10,24 +10,37 @@ from datetime import date
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
-from hsrl_processing.companion.measured import scatter
+from hsrl_processing.companion.measured import noise_from_scatter
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.retrieval.fernald import FernaldSolution, fernald
 from hsrl_processing.signals import Air
 
 LIDAR_RATIO_SR = 29.978
+"""Of particles at 1550 nm. This value and the next four are the paper's."""
 MIN_SIGNAL_TO_NOISE_DB = -30.0
 MAX_DEPOLARIZATION = 0.1
+"""Particles that depolarize more are not spheres, and the lidar ratio does not hold for them."""
 MIN_SHARED_FRACTION = 0.8
+"""The share of the aerosol that must lie in the range that both lidars see."""
 FACTOR_TOLERANCE = 0.001
+"""The iteration ends when the conversion factor changes by less than this."""
 
 _START_FACTOR = 0.5
+"""The first guess of the conversion factor, in the middle of its range from 0 to 1."""
 _MAX_ITERATIONS = 30
+"""Several times what a factor needs that settles at all."""
 _SCATTER_GATES = 21
+"""Gates over which noise is judged. Fewer make the estimate noisy, and more hide its growth with range."""
 _MIN_RELATIVE_NOISE = 1e-4
+"""Keeps the weights finite for profiles without noise."""
 _MIN_SHARED_GATES = 6
+"""The top third, which is the reference, then has two gates."""
 _COLUMN_TOP_M = 10000.0
+"""Aerosol above this range is taken not to matter for the shared fraction."""
 _MAX_DEPOLARIZING_SHARE = 0.05
+"""Of the backscatter. A few bins pass `MAX_DEPOLARIZATION` by noise, and must not reject a profile."""
+_KOSCHMIEDER = 3.91
+"""Extinction times visibility at 550 nm: -ln(0.02), for an eye that sees a contrast of 2 %."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +103,7 @@ def convert_backscatter(
 def _noise(difference: Floats, total: Floats) -> Floats:
     """The local scatter of a difference, and its usual share of the total: unlike particles give that."""
     share = max(float(np.median(np.abs(difference / total))), _MIN_RELATIVE_NOISE)
-    return np.hypot(scatter(difference, _SCATTER_GATES), share * total)
+    return np.hypot(noise_from_scatter(difference, _SCATTER_GATES), share * total)
 
 
 def visibility_extinction(visibility_km: float, wavelength_nm: float) -> float:
@@ -99,7 +112,7 @@ def visibility_extinction(visibility_km: float, wavelength_nm: float) -> float:
     q is 1.6 above 50 km, 1.3 from 6 to 50 km, and 0.585 U^(1/3) below.
     """
     exponent = 1.6 if visibility_km > 50 else 1.3 if visibility_km >= 6 else 0.585 * visibility_km ** (1 / 3)
-    return float(3.91e-3 / visibility_km * (wavelength_nm / 550) ** -exponent)
+    return float(_KOSCHMIEDER * 1e-3 / visibility_km * (wavelength_nm / 550) ** -exponent)
 
 
 def backscatter_from_visibility(

@@ -1,8 +1,9 @@
-"""The lidar's files against those of one AERONET site."""
+"""What `hsrl compare` does: the lidar's files against those of one AERONET site."""
 
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,8 +12,9 @@ import numpy as np
 from hsrl_processing.arrays import Floats
 from hsrl_processing.companion.formats.aeronet import Aeronet, is_aeronet, read_aeronet
 from hsrl_processing.companion.formats.retrieval_file import read_retrieval
-from hsrl_processing.companion.inputs.series import expand, table_times
-from hsrl_processing.companion.photometer import (
+from hsrl_processing.companion.inputs.files import input_files
+from hsrl_processing.companion.inputs.intervals import table_times
+from hsrl_processing.companion.methods.photometer import (
     Comparison,
     Quantity,
     compare_with_photometer,
@@ -27,15 +29,28 @@ from hsrl_processing.formats.text import read_text
 
 log = logging.getLogger("hsrl")
 
-_HALF_A_DAY_MINUTES = 720.0
+_WINDOW_MINUTES = 15.0
+"""The largest gap between a reading and a lidar value: the photometer's usual time between readings."""
+_DAILY_WINDOW_MINUTES = 720.0
+"""A daily mean stands at noon, and this reaches both ends of its day."""
+_MAX_EXTRAPOLATION = 1.05
+"""A wavelength up to this multiple of the photometer's longest draws no warning: 1064 nm from 1020 nm."""
 _HEAD_CHARACTERS = 8192
+"""Enough for the title lines and the column names."""
+
+
+@dataclass(frozen=True, eq=False)
+class _LidarValues:
+    quantity: Quantity
+    time_s: Floats
+    values: Floats
 
 
 def compare_with_aeronet(
     files: list[Path], window_minutes: float | None, confidence: float, wavelength_nm: float, second_nm: float
 ) -> tuple[str, list[Comparison]]:
     """The site's name, and each quantity that can be compared. The wavelengths are those of a text table."""
-    paths = expand(files)
+    paths = input_files(files)
     texts = [path for path in paths if not is_netcdf(path)]
     photometers = {
         path: read_aeronet(path) for path in texts if is_aeronet(read_text(path)[:_HEAD_CHARACTERS])
@@ -44,48 +59,67 @@ def compare_with_aeronet(
     if len(sites) != 1:
         raise HsrlError(f"give the AERONET files of one site; found {', '.join(sites) or 'none'}")
     if window_minutes is None:
-        window_minutes = _HALF_A_DAY_MINUTES if all(one.daily for one in photometers.values()) else 15.0
+        window_minutes = (
+            _DAILY_WINDOW_MINUTES if all(one.daily for one in photometers.values()) else _WINDOW_MINUTES
+        )
     series = _lidar_series([path for path in paths if path not in photometers], wavelength_nm, second_nm)
     return sites[0], _compare(list(photometers.values()), series, 60 * window_minutes, confidence)
 
 
 def _compare(
-    photometers: list[Aeronet], series: dict[Quantity, Floats], window_s: float, confidence: float
+    photometers: list[Aeronet], series: list[_LidarValues], window_s: float, confidence: float
 ) -> list[Comparison]:
     times_s = np.array([time.timestamp() for one in photometers for time in one.time])
     comparisons, failures = [], []
-    for quantity, (lidar_s, lidar) in series.items():
+    for lidar in series:
+        quantity = lidar.quantity
         readings = [photometer_values(one.wavelength_nm, one.optical_depth, quantity) for one in photometers]
-        matched = (times_s, np.concatenate(readings), lidar_s, lidar, window_s)
         try:
-            comparisons.append(compare_with_photometer(quantity, *matched, confidence))
+            comparisons.append(
+                compare_with_photometer(
+                    quantity,
+                    times_s,
+                    np.concatenate(readings),
+                    lidar.time_s,
+                    lidar.values,
+                    window_s,
+                    confidence,
+                )
+            )
         except RetrievalError as error:
-            failures.append(f"{quantity}: {error} (lidar {_period(lidar_s)}, AERONET {_period(times_s)})")
+            failures.append(
+                f"{quantity}: {error} (lidar {_period(lidar.time_s)}, AERONET {_period(times_s)})"
+            )
     if not comparisons:
         raise RetrievalError("; ".join(failures))
     for failure in failures:
         log.warning("%s", failure)
     longest_nm = max(one.wavelength_nm.max(initial=0) for one in photometers)
     for comparison in comparisons:
-        if max(comparison.quantity.wavelengths_nm) > 1.05 * longest_nm:
+        if max(comparison.quantity.wavelengths_nm) > _MAX_EXTRAPOLATION * longest_nm:
             log.warning("%s: extrapolated, as the photometer ends at %g nm", comparison.quantity, longest_nm)
     return comparisons
 
 
-def _lidar_series(paths: list[Path], wavelength_nm: float, second_nm: float) -> dict[Quantity, Floats]:
-    """Each quantity's times and values, as two rows."""
+def _lidar_series(paths: list[Path], wavelength_nm: float, second_nm: float) -> list[_LidarValues]:
+    """Each quantity, joined over the files."""
     if not paths:
         raise HsrlError("give the lidar's files as well: products, retrievals or a table")
-    parts: dict[Quantity, list[Floats]] = defaultdict(list)
+    parts: dict[Quantity, list[_LidarValues]] = defaultdict(list)
     for path in paths:
-        for quantity, time_s, values in _lidar(path, wavelength_nm, second_nm):
-            parts[quantity].append(np.array([time_s, values]))
+        for part in _lidar(path, wavelength_nm, second_nm):
+            parts[part.quantity].append(part)
     if len({quantity.name for quantity in parts}) < len(parts):
         raise HsrlError(f"compare one wavelength at a time; the files hold {', '.join(map(str, parts))}")
-    return {quantity: np.concatenate(rows, axis=1) for quantity, rows in parts.items()}
+    return [
+        _LidarValues(
+            quantity, np.concatenate([p.time_s for p in same]), np.concatenate([p.values for p in same])
+        )
+        for quantity, same in parts.items()
+    ]
 
 
-def _lidar(path: Path, wavelength_nm: float, second_nm: float) -> Iterator[tuple[Quantity, Floats, Floats]]:
+def _lidar(path: Path, wavelength_nm: float, second_nm: float) -> Iterator[_LidarValues]:
     if not is_netcdf(path):
         table = read_table(path)
         at = ("", f"_{wavelength_nm:g}", f"{wavelength_nm:g}")
@@ -93,23 +127,23 @@ def _lidar(path: Path, wavelength_nm: float, second_nm: float) -> Iterator[tuple
         depth = [name + nm + unit for unit in ("", "nm", "_nm") for nm in at for name in names]
         table.require(*depth, "angstrom_exponent")
         if column := table.find(*depth):
-            yield Quantity((wavelength_nm,)), table_times(table), column.numbers()
+            yield _LidarValues(Quantity((wavelength_nm,)), table_times(table), column.numbers())
         if column := table.find("angstrom_exponent"):
-            yield Quantity((wavelength_nm, second_nm)), table_times(table), column.numbers()
+            yield _LidarValues(Quantity((wavelength_nm, second_nm)), table_times(table), column.numbers())
     elif stored_format(path) == "hsrl_retrieval":
         found = read_retrieval(path)
         time_s = np.array([time.timestamp() for time in found.times])
         if not time_s.size or not found.values.keys() & Quantity.NAMES:
             raise FormatError(path, "has no optical depth or Angstrom exponent by time")
         if "optical_depth" in found.values:
-            yield Quantity((found.wavelength_nm,)), time_s, found.values["optical_depth"]
+            yield _LidarValues(Quantity((found.wavelength_nm,)), time_s, found.values["optical_depth"])
         else:
             pair = (float(found.attributes["other_wavelength_nm"]), found.wavelength_nm)
-            yield Quantity(pair), time_s, found.values["angstrom_exponent"]
+            yield _LidarValues(Quantity(pair), time_s, found.values["angstrom_exponent"])
     else:
         products = read_products([path], names=["aerosol_optical_depth"])
         time_s = products.time.astype("datetime64[ms]").astype(np.float64) / 1000
-        yield Quantity((532.0,)), time_s, products.values["aerosol_optical_depth"]
+        yield _LidarValues(Quantity((532.0,)), time_s, products.values["aerosol_optical_depth"])
 
 
 def _period(time_s: Floats) -> str:

@@ -1,21 +1,25 @@
 """One averaged profile from signal to flagged values: by Fernald, by Raman-Mie, or against an HSRL."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import running_mean
-from hsrl_processing.companion.lidar_ratio import defining_lidar_ratio, iterative_lidar_ratio
 from hsrl_processing.companion.measured import Measured, odd_bins
-from hsrl_processing.companion.raman import raman_backscatter
-from hsrl_processing.companion.variables import RetrievalQuality, Values, quality, with_uncertainty
+from hsrl_processing.companion.methods.lidar_ratio import defining_lidar_ratio, iterative_lidar_ratio
+from hsrl_processing.companion.methods.raman import raman_backscatter
+from hsrl_processing.companion.variables import ProfileValues, RetrievalQuality, quality, with_uncertainty
 from hsrl_processing.retrieval.fernald import fernald, find_reference, path_integral, reference_bins
 from hsrl_processing.signals import Air
 
 _JUDGED_OVER_M = 300.0
+"""The length of the mean by which a signal is called weak or negative: that of a thin aerosol layer."""
 _MAX_BLIND_RANGE_M = 1000.0
-_TOLERATED_DEFICIT = 0.05  # of the molecular backscatter
+"""If extinction starts farther out, most of a boundary layer is unseen, and there is no optical depth."""
+_TOLERATED_DEFICIT = 0.05
+"""Of the molecular backscatter. Errors of the molecular model and of the reference give this much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +50,22 @@ def fernald_profile(
     lidar_ratio: float | Floats,
     reference_m: tuple[float, float] | None = None,
     reference_backscatter: float = 0.0,
-) -> Values:
+) -> ProfileValues:
     """The uncertainty holds the noise of the bin, the reference and the background; not the assumptions."""
     range_m, air, signal = profile.range_m, profile.air, profile.signal.where(profile.overlapped)
     reference_m = reference_m or find_reference(range_m, signal.value, air.backscatter, air.extinction)
-    assumptions = (air.backscatter, air.extinction, lidar_ratio, reference_m, reference_backscatter, 0)
-    solution = fernald(range_m, signal.value, *assumptions)
+    solve = partial(
+        fernald,
+        molecular_backscatter=air.backscatter,
+        molecular_extinction=air.extinction,
+        lidar_ratio=lidar_ratio,
+        reference_m=reference_m,
+        reference_backscatter=reference_backscatter,
+        max_gap_bins=0,
+    )
+    solution = solve(range_m, signal.value)
     background_error = profile.background_uncertainty * range_m**2
-    shifted = fernald(range_m, signal.value + background_error, *assumptions)
+    shifted = solve(range_m, signal.value + background_error)
     inside = reference_bins(range_m, reference_m, np.isfinite(signal.value))
     reference_error = np.linalg.norm(signal.uncertainty[inside]) / abs(signal.value[inside].sum())
 
@@ -79,7 +91,7 @@ def fernald_profile(
         **with_uncertainty("extinction", extinction),
         "assumed_lidar_ratio": np.broadcast_to(lidar_ratio, range_m.shape),
         "quality": quality(range_m.size, reasons),
-        **_column(profile, extinction.value, reference_m),
+        **_optical_depth_and_reference(profile, extinction.value, reference_m),
     }
 
 
@@ -91,7 +103,7 @@ def raman_profile(
     reference_m: tuple[float, float] | None = None,
     reference_backscatter: float = 0.0,
     angstrom_exponent: float = 1.0,
-) -> Values:
+) -> ProfileValues:
     """Backscatter also below full overlap, which cancels between the channels; the rest only above it."""
     found = raman_backscatter(
         profile.range_m,
@@ -113,11 +125,13 @@ def raman_profile(
     return (
         values
         | {"calibration_uncertainty": found.calibration_error}
-        | _column(profile, extinction, found.reference_m)
+        | _optical_depth_and_reference(profile, extinction, found.reference_m)
     )
 
 
-def reference_backscatter_profile(profile: ElasticProfile, backscatter: Measured, window_m: float) -> Values:
+def reference_backscatter_profile(
+    profile: ElasticProfile, backscatter: Measured, window_m: float
+) -> ProfileValues:
     """The two lidar ratios from a particle backscatter that was measured otherwise, as by an HSRL."""
     total = running_mean(backscatter.value, np.ones(3)) + profile.air.backscatter
     error = backscatter.uncertainty / np.where(total > 0, total, np.nan)
@@ -132,7 +146,7 @@ def _lidar_ratios(
     window_m: float,
     measured: Mask,
     overlapped: Mask,
-) -> Values:
+) -> ProfileValues:
     signal = profile.signal.where(overlapped).value
     arguments = (profile.range_m, signal, backscatter, transmission_error, profile.air, window_m)
     defining, iterated = defining_lidar_ratio(*arguments), iterative_lidar_ratio(*arguments)
@@ -161,7 +175,9 @@ def _negative(profile: ElasticProfile, backscatter: Measured) -> Mask:
     return deficit & np.isfinite(backscatter.value)
 
 
-def _column(profile: ElasticProfile, extinction: Floats, reference_m: tuple[float, float]) -> Values:
+def _optical_depth_and_reference(
+    profile: ElasticProfile, extinction: Floats, reference_m: tuple[float, float]
+) -> ProfileValues:
     """The optical depth is missing if extinction has a gap, or starts beyond 1 km."""
     below = np.flatnonzero(profile.range_m < reference_m[0])
     known = below[np.isfinite(extinction[below])]

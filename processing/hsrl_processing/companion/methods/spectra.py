@@ -1,13 +1,19 @@
 """From a coherent Doppler lidar's averaged spectra to corrected power (Zhang et al. 2022, appendix A)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.companion.measured import MAD_TO_SIGMA, Measured, mean_of_measured
 
-_FOOT = 0.05  # of the peak's height; a dip above this lies between two modes of one peak
+_FOOT = 0.05
+"""The share of a peak's height at which it may end. A dip above this lies between two modes of one peak."""
+_VANISHED = 1e-3
+"""The share of the foot at which a peak ends in any case. Without noise, its trend would never change."""
+_MAX_PEAK_SHARE = 0.5
+"""Of the band. A wider peak leaves the median no noise floor to measure."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +44,16 @@ def doppler_peaks(velocity: Floats, spectra: Floats, noise: Floats | None = None
     return DopplerPeaks(power, Measured(power / floor, uncertainty / floor), centre)
 
 
-def _peak(velocity: Floats, spectrum: Floats, noise: Floats) -> tuple[float, float, float, float]:
-    """The peak's power, its uncertainty, the power of the floor, and the velocity."""
+class _Peak(NamedTuple):
+    power: float = np.nan
+    uncertainty: float = np.nan
+    floor_power: float = np.nan
+    velocity: float = np.nan
+
+
+def _peak(velocity: Floats, spectrum: Floats, noise: Floats) -> _Peak:
     if not np.all(np.isfinite(spectrum) & (noise > 0)) or np.median(spectrum) <= 0:
-        return np.nan, np.nan, np.nan, np.nan
+        return _Peak()
     whitened = spectrum / noise
     level = np.median(whitened)
     scatter = MAD_TO_SIGMA * np.median(np.abs(whitened - level))
@@ -50,19 +62,19 @@ def _peak(velocity: Floats, spectrum: Floats, noise: Floats) -> tuple[float, flo
     foot = max(_FOOT * smooth[top], scatter)
     peak = np.zeros(spectrum.size, dtype=bool)
     peak[top - _flank(smooth[top::-1], foot) : top + _flank(smooth[top:], foot) + 1] = True
-    if peak.mean() > 0.5:
-        return np.nan, np.nan, np.nan, np.nan
+    if peak.mean() > _MAX_PEAK_SHARE:
+        return _Peak()
     level = np.median(whitened[~peak])  # the peak had raised the first estimate
     excess = (spectrum - level * noise)[peak]
     power = float(excess.sum())
     uncertainty = scatter * np.linalg.norm(noise[peak]) * np.sqrt(1 + np.pi / 2 * peak.sum() / (~peak).sum())
     centre = float(velocity[peak] @ excess) / power if power > 0 else np.nan
-    return power, float(uncertainty), float(level * noise.sum()), centre
+    return _Peak(power, float(uncertainty), float(level * noise.sum()), centre)
 
 
 def _flank(from_top: Floats, foot: float) -> int:
     """How many bins the peak reaches to one side."""
-    ends = (from_top[:-1] <= foot) & ((np.diff(from_top) >= 0) | (from_top[:-1] <= 1e-3 * foot))
+    ends = (from_top[:-1] <= foot) & ((np.diff(from_top) >= 0) | (from_top[:-1] <= _VANISHED * foot))
     return int(np.argmax(ends)) if ends.any() else from_top.size - 1
 
 

@@ -22,12 +22,24 @@ _FILL_VALUES = (-999.0, -999.9, -9999.0, -9999.9, -99999.0)
 _METRES = {"": 1.0, "m": 1.0, "meter": 1.0, "meters": 1.0, "metre": 1.0, "metres": 1.0, "km": 1e3}
 
 
-class _NoSuchColumnError(FormatError):
+class _NoSuchQuantityError(FormatError):
     """A sound file without the quantity that was asked for."""
 
 
+@dataclass(frozen=True)
+class Geometry:
+    """Where a lidar stands and where it points."""
+
+    altitude_m: float
+    """Above sea level."""
+    zenith_deg: float
+
+    def altitudes_m(self, range_m: Floats) -> Floats:
+        return self.altitude_m + range_m * float(np.cos(np.radians(self.zenith_deg)))
+
+
 @dataclass(frozen=True, eq=False)
-class Columns:
+class ProfileSeries:
     range_m: Floats
     """Rising."""
     values: Floats
@@ -43,10 +55,11 @@ class Columns:
     by_altitude: bool = False
     """Whether the file calls `range_m` an altitude."""
 
-    def in_beam(self, altitude_m: float, zenith_deg: float) -> "Columns":
+    def in_beam(self, geometry: Geometry) -> "ProfileSeries":
         """By range from a lidar. Altitudes are above sea level, unless the values start below that lidar."""
         if not self.by_altitude:
             return self
+        altitude_m, zenith_deg = geometry.altitude_m, geometry.zenith_deg
         lowest_m = self.range_m[np.argmax(np.isfinite(self.values).any(axis=0))]
         height_m = self.range_m - (altitude_m if lowest_m >= altitude_m else 0.0)
         range_m = height_m / float(np.cos(np.radians(zenith_deg)))
@@ -57,7 +70,7 @@ class Columns:
         return self.range_m * float(np.cos(np.radians(self.zenith_deg or 0)) / np.cos(np.radians(zenith_deg)))
 
 
-def read_columns(paths: Sequence[Path], name: str | None = None, label: str | None = None) -> Columns:
+def read_series(paths: Sequence[Path], name: str | None = None, label: str | None = None) -> ProfileSeries:
     """The profiles of files that share a range grid.
 
     `name` is a text column's title or number (from 1), a netCDF variable, or `variable:label` for one entry
@@ -78,14 +91,14 @@ def read_columns(paths: Sequence[Path], name: str | None = None, label: str | No
     return replace(joined, start_s=start_s, stop_s=stop_s)
 
 
-def read_optional_columns(paths: Sequence[Path], name: str, label: str | None = None) -> Columns | None:
+def read_optional_series(paths: Sequence[Path], name: str, label: str | None = None) -> ProfileSeries | None:
     try:
-        return read_columns(paths, name, label)
-    except _NoSuchColumnError:
+        return read_series(paths, name, label)
+    except _NoSuchQuantityError:
         return None
 
 
-def _read_one(path: Path, name: str | None, label: str | None) -> Columns:
+def _read_one(path: Path, name: str | None, label: str | None) -> ProfileSeries:
     if not is_netcdf(path):
         columns = _from_table(read_table(path), name)
     elif stored_format(path) == "hsrl_product":
@@ -128,7 +141,7 @@ def _is_altitude(title: str) -> bool:
     return "agl" not in words and bool(words & {"altitude", "alt", "asl", "masl", "msl", "amsl"})
 
 
-def _from_table(table: Table, name: str | None) -> Columns:
+def _from_table(table: Table, name: str | None) -> ProfileSeries:
     ranges = table.find(*RANGE_NAMES) or table.columns[0]
     others = [column for column in table.columns if column is not ranges]
     chosen = [column for column in others if (name or "").lower() in (column.name, column.title.lower())]
@@ -141,17 +154,17 @@ def _from_table(table: Table, name: str | None) -> Columns:
         raise _no_choice(table.path, name, choices)
     values = chosen[0].numbers()[None]
     values[np.isin(values, _FILL_VALUES)] = np.nan
-    return Columns(metres(ranges), values, chosen[0].unit, by_altitude=_is_altitude(ranges.title))
+    return ProfileSeries(metres(ranges), values, chosen[0].unit, by_altitude=_is_altitude(ranges.title))
 
 
-def _from_product(path: Path, name: str) -> Columns:
+def _from_product(path: Path, name: str) -> ProfileSeries:
     series = read_products([path], names=[name])
     if series.site is None or series.values[name].shape != (len(series), series.range_m.size):
-        raise _NoSuchColumnError(path, f"holds no profile of {name}")
+        raise _NoSuchQuantityError(path, f"holds no profile of {name}")
     if np.ptp(series.zenith_deg) > 1:
         raise FormatError(path, "its blocks were measured at different zenith angles")
     centre_s = series.time.astype("datetime64[ms]").astype(np.float64) / 1000
-    return Columns(
+    return ProfileSeries(
         series.range_m,
         series.values[name].astype(np.float64),
         start_s=centre_s - series.seconds / 2,
@@ -162,13 +175,15 @@ def _from_product(path: Path, name: str) -> Columns:
     )
 
 
-def _from_retrieval(path: Path, name: str) -> Columns:
+def _from_retrieval(path: Path, name: str) -> ProfileSeries:
     found = read_retrieval(path)
     profiles = {key: values for key, values in found.values.items() if values.ndim == 2}
     if name not in profiles:
         raise _no_choice(path, name, list(profiles))
     place = (found.wavelength_nm, found.altitude_m, found.zenith_deg)
-    return Columns(found.range_m, profiles[name].astype(np.float64), "", found.start_s, found.stop_s, *place)
+    return ProfileSeries(
+        found.range_m, profiles[name].astype(np.float64), "", found.start_s, found.stop_s, *place
+    )
 
 
 def netcdf_range(path: Path, variables: Mapping[str, NetcdfVariable]) -> NetcdfVariable:
@@ -181,7 +196,7 @@ def netcdf_range(path: Path, variables: Mapping[str, NetcdfVariable]) -> NetcdfV
 
 def _from_netcdf(
     path: Path, variables: Mapping[str, NetcdfVariable], name: str | None, label: str | None
-) -> Columns:
+) -> ProfileSeries:
     ranges = netcdf_range(path, variables)
     choices = _choices(variables, ranges)
     spellings = (name, f"{name}:{label}")
@@ -202,7 +217,7 @@ def _from_netcdf(
     if time_s is not None and time_s.shape != values.shape[:1]:
         raise FormatError(path, f"{variable.name} has not one profile for each time")
     values, by_altitude = values.reshape(-1, range_m.size), _is_altitude(f"{ranges.name} {ranges.units}")
-    return Columns(range_m, values, variable.units, time_s, time_s, by_altitude=by_altitude)
+    return ProfileSeries(range_m, values, variable.units, time_s, time_s, by_altitude=by_altitude)
 
 
 def _choices(
@@ -227,7 +242,7 @@ def _choices(
     return choices
 
 
-def _no_choice(path: Path, name: str | None, choices: Sequence[str]) -> _NoSuchColumnError:
+def _no_choice(path: Path, name: str | None, choices: Sequence[str]) -> _NoSuchQuantityError:
     listed = ", ".join(choices[:20]) or "nothing along range"
     cause = "name the quantity to read" if name is None else f"{name!r} does not name one quantity"
-    return _NoSuchColumnError(path, f"{cause}; the file has {listed}")
+    return _NoSuchQuantityError(path, f"{cause}; the file has {listed}")
