@@ -1,8 +1,4 @@
-"""CF netCDF-4, as all our files write it.
-
-A netCDF-4 file is HDF5 with dimension scales. They are set with h5py, which takes a tenth of the time that
-h5netcdf needs for the many variables of a product.
-"""
+"""CF netCDF-4, as all our files write it."""
 
 import io
 from collections.abc import Iterable, Mapping
@@ -10,6 +6,7 @@ from enum import IntFlag
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 from numpy.typing import NDArray
@@ -56,29 +53,27 @@ def describe(variable: Variable, coordinates: str, ancillary: Iterable[str]) -> 
 
 
 def dimension(file: h5py.File, name: str, size: int) -> h5py.Dataset:
-    """A dimension without a coordinate, marked by the words that the netCDF library looks for."""
+    """For files written with h5py: a dimension without a coordinate, marked as netCDF marks it."""
     scale = file.create_dataset(name, (size,), ">f4", track_order=True)
     scale.make_scale(f"This is a netCDF dimension but not a netCDF variable.{size:10}")
     return scale
 
 
 def write_netcdf(path: Path, attributes: Mapping[str, Any], variables: Mapping[str, Stored]) -> None:
-    """Write a small file whole. A variable that is named after its dimension is its coordinate."""
+    """Write a file whole. It is built in memory, so a full disk leaves nothing behind."""
+    sizes: dict[str, int] = {}
+    for dimensions, values, _ in variables.values():
+        sizes |= zip(dimensions, values.shape, strict=True)
+    history = f"Written by hsrl {software_version()}"
     memory = io.BytesIO()
-    with h5py.File(memory, "w", libver=HDF5_VERSIONS, track_order=True) as file:
-        history = f"Written by hsrl {software_version()}"
+    with h5netcdf.File(memory, "w", libver=HDF5_VERSIONS) as file:
         write_attributes(file, {"Conventions": "CF-1.8", "history": history, **attributes})
+        file.dimensions = {name: None if name == "time" else size for name, size in sizes.items()}
+        if "time" in sizes:
+            file.resize_dimension("time", sizes["time"])
         for name, (dimensions, values, described) in variables.items():
-            packing: dict[str, Any] = {"compression": "gzip", "fletcher32": True} if dimensions else {}
-            if dimensions[:1] == ("time",):
-                packing["maxshape"] = (None, *values.shape[1:])
+            packing = {"compression": "gzip", "fletcher32": True} if dimensions else {}
             fill = np.nan if "_FillValue" in described else None
-            dataset = file.create_dataset(name, data=values, fillvalue=fill, track_order=True, **packing)
-            write_attributes(dataset, described)
-            if dimensions == (name,):
-                dataset.make_scale(name)
-        for name, (dimensions, values, _) in variables.items():
-            for axis, along in enumerate(dimensions if dimensions != (name,) else ()):
-                scale = file[along] if along in file else dimension(file, along, values.shape[axis])
-                file[name].dims[axis].attach_scale(scale)
+            variable = file.create_variable(name, dimensions, data=values, fillvalue=fill, **packing)
+            write_attributes(variable, {key: described[key] for key in described if key != "_FillValue"})
     write_atomically(path, memory.getvalue())
