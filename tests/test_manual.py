@@ -94,7 +94,7 @@ async def test_the_api_examples(reference_data, tmp_path, monkeypatch, capsys):
         (tmp_path / path.name).symlink_to(path)
     monkeypatch.chdir(tmp_path)
     await run_examples("api.md")
-    assert 35 < int(re.fullmatch(r"Dust: (\d+) sr\n", capsys.readouterr().out)[1]) < 65
+    assert 35 < int(re.search(r"Dust: (\d+) sr\n", capsys.readouterr().out)[1]) < 65
 
 
 async def test_the_simulation_examples(tmp_path):

@@ -1,3 +1,4 @@
+from .batch.api import process
 from .calibration.stations import Stations
 from .errors import ConfigError, FormatError, HsrlError, RetrievalError
 from .flags import BlockQuality, FeatureClass, Quality
@@ -5,6 +6,7 @@ from .formats.licel import read_licel
 from .formats.product.file import write_products
 from .formats.product.series import ProductSeries, read_products
 from .formats.raw_archive import read_raw
+from .formats.site_file import load_settings
 from .formats.sounding import read_sounding
 from .formats.station_files import StationFiles
 from .physics.atmosphere import molecular_air
@@ -35,8 +37,10 @@ __all__ = [
     "Stations",
     "Trace",
     "into_blocks",
+    "load_settings",
     "look_ahead",
     "molecular_air",
+    "process",
     "read_licel",
     "read_products",
     "read_raw",

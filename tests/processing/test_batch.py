@@ -45,7 +45,7 @@ def blocks_from(start, count, lidar=LIDAR, **options):
 
 @pytest.fixture(scope="module")
 def blocks():
-    """Three pieces on two days, of which the first two see each other."""
+    """Three chunks on two days, of which the first two see each other."""
     return blocks_from(MIDNIGHT - timedelta(minutes=4), 4) + blocks_from(MIDNIGHT + timedelta(hours=5), 1)
 
 
@@ -178,7 +178,7 @@ def test_a_span_gives_what_the_whole_run_gives(station, config, expected, tmp_pa
     assert_same(found.values, {name: values[2:3] for name, values in expected.values.items()})
 
 
-def test_a_span_within_a_piece_keeps_the_estimates_of_its_earlier_blocks(config, blocks, tmp_path):
+def test_a_span_within_a_chunk_keeps_the_estimates_of_its_earlier_blocks(config, blocks, tmp_path):
     (later,) = blocks_from(MIDNIGHT + timedelta(minutes=50), 1)
     write_raw(tmp_path / "raw.h5", blocks[2].profiles + later.profiles)
     whole, span = (
@@ -248,12 +248,12 @@ def test_nothing_is_overwritten_unasked(station, config, tmp_path):
 
 
 def interrupted(config, raw, output, **options):
-    def stop_in_the_last_piece(counting, done, _):
+    def stop_in_the_last_chunk(counting, done, _):
         if (counting, done) == ("blocks", 5):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        reprocess(config, [raw], output, progress=stop_in_the_last_piece, **options)
+        reprocess(config, [raw], output, progress=stop_in_the_last_chunk, **options)
 
 
 def test_an_interrupted_run_resumes(station, config, expected, tmp_path):
@@ -303,7 +303,7 @@ def test_an_interrupt_or_a_dead_worker_ends_the_run_at_once_with_one_line(comman
             assert run.poll() is None
             time.sleep(0.002)
         if victim == "command":
-            workers[0].suspend()  # as if its piece took for ever
+            workers[0].suspend()  # as if its chunk took for ever
             run.send_signal(signal.SIGINT)
         else:
             workers[0].kill()

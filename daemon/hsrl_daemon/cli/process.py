@@ -47,13 +47,11 @@ def process(
     from hsrl_processing.batch.run import reprocess
 
     settings = load_config(config)
-    if output.endswith(os.sep):  # a Path would drop the slash, and take `v1.2/` for a file
-        Path(output).mkdir(parents=True, exist_ok=True)
     with _telling_how_to_resume(), _progress_bar() as progress:
         summary = reprocess(
             settings,
             inputs,
-            Path(output),
+            output,
             start=start,
             end=end,
             live=live,

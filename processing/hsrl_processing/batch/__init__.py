@@ -1,1 +1,1 @@
-"""`hsrl process`: raw files to products, in pieces of time that can run anywhere and be resumed."""
+"""`hsrl process`: raw files to products, in chunks of time that can run anywhere and be resumed."""

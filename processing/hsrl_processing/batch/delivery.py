@@ -1,4 +1,4 @@
-"""Joining finished pieces into the files that were asked for."""
+"""Joining finished chunks into the files that were asked for."""
 
 import fcntl
 import hashlib
@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hsrl_processing.batch.catalogue import file_stamp
-from hsrl_processing.batch.plan import Cut
+from hsrl_processing.batch.plan import PlannedChunk
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.formats.atomic import TEMPORARY_FILES, make_folder, move, write_atomically
 from hsrl_processing.formats.product.file import ProductFile
@@ -23,10 +23,12 @@ class Delivery:
     run knows its own output from a product that it must not overwrite.
     """
 
-    def __init__(self, target: Path, cuts: list[Cut], work: Path, overwrite: bool) -> None:
-        self.cuts = cuts
+    def __init__(self, target: Path, planned: list[PlannedChunk], work: Path, overwrite: bool) -> None:
+        self.planned = planned
         self._target, self._work, self._overwrite = target, work, overwrite
-        digest = hashlib.blake2b("".join(cut.digest for cut in cuts).encode(), digest_size=16).hexdigest()
+        digest = hashlib.blake2b(
+            "".join(chunk.digest for chunk in planned).encode(), digest_size=16
+        ).hexdigest()
         self._note = work / f"{digest}.joined"
 
     @property

@@ -1,4 +1,4 @@
-"""Cutting the input into pieces, and naming each by what its result depends on."""
+"""Divides the input into chunks, and names each by a digest of all that its result depends on."""
 
 import hashlib
 import math
@@ -11,20 +11,21 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from hsrl_processing.batch.catalogue import Catalogue, Entry, file_stamp
-from hsrl_processing.batch.piece import Piece
+from hsrl_processing.batch.chunk import Chunk
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.hdf5 import software_version
 from hsrl_processing.pipeline import context
 from hsrl_processing.settings import StationSettings
 
-_PIECE_HOURS = (1, 2, 3, 6, 12, 24)
-"""Each divides the day. Cuts lie on UTC multiples of one, so results do not depend on who does the work."""
-_PIECE_OVER_CONTEXT = 6
+_CHUNK_HOURS = (1, 2, 3, 6, 12, 24)
+"""Each divides the day. Chunks start on its UTC multiples, so results do not depend on the worker count."""
+_CHUNK_OVER_CONTEXT = 6
+"""A chunk is at least this much longer than the context on either side, which is processed twice."""
 
 
 @dataclass(frozen=True)
-class Cut:
-    """A piece before its files are looked up."""
+class PlannedChunk:
+    """A chunk before its files are looked up."""
 
     number: int
     day: date
@@ -43,50 +44,52 @@ class Plan:
         self._config, self._live = config, live
         self._half_block_s = config.processing.block_seconds / 2
         context_s = context(config.processing).total_seconds()
-        self._piece_s = 3600 * next(
-            (h for h in _PIECE_HOURS if 3600 * h >= _PIECE_OVER_CONTEXT * context_s), 24
+        self._chunk_s = 3600 * next(
+            (h for h in _CHUNK_HOURS if 3600 * h >= _CHUNK_OVER_CONTEXT * context_s), 24
         )
         self._context_s = 0 if live else context_s
         self._first_s = start.timestamp() - self._half_block_s if start else -math.inf
         self._last_s = end.timestamp() - self._half_block_s if end else math.inf
-        # A piece that the span only touches still sees all its blocks, as it would in a run without a span.
-        margin_s = 0 if live else self._piece_s + context_s
+        # A chunk that the span only touches still sees all its blocks, as it would in a run without a span.
+        margin_s = 0 if live else self._chunk_s + context_s
         self.catalogue = Catalogue(
             config, -math.inf if live else self._first_s - margin_s, self._last_s + margin_s
         )
 
-    def cuts(self) -> list[Cut]:
+    def chunks(self) -> list[PlannedChunk]:
         """Call once the catalogue is filled. Empty if the span holds no block."""
         wanted: Counter[int] = Counter()
         for start_s in self.catalogue.starts():
-            wanted[int((start_s + self._half_block_s) // self._piece_s)] += (
+            wanted[int((start_s + self._half_block_s) // self._chunk_s)] += (
                 self._first_s <= start_s < self._last_s
             )
         settings = _digest(software_version(), self._live, self._config.science.model_dump_json())
         settings = _digest(settings, [(str(path), file_stamp(path)) for path in _station_files(self._config)])
-        cuts: list[Cut] = []
+        planned: list[PlannedChunk] = []
         for number, blocks in wanted.items():
             if blocks or self._live:
-                day = datetime.fromtimestamp(number * self._piece_s, UTC).date()
-                follows = cuts[-1].digest if cuts and self._live else None
+                day = datetime.fromtimestamp(number * self._chunk_s, UTC).date()
+                follows = planned[-1].digest if planned and self._live else None
                 files = [(entry.start_s, str(entry.path), entry.stamp) for entry in self._entries(number)]
-                cuts.append(
-                    Cut(number, day, blocks, _digest(settings, self._span(number), files, follows), follows)
+                planned.append(
+                    PlannedChunk(
+                        number, day, blocks, _digest(settings, self._span(number), files, follows), follows
+                    )
                 )
-        return cuts if wanted.total() else []
+        return planned if wanted.total() else []
 
-    def piece(self, cut: Cut, folder: Path) -> Piece:
-        follows = folder / cut.follows if cut.follows else None
-        entries, (first_s, last_s) = self._entries(cut.number), self._span(cut.number)
-        return Piece(self._config, entries, first_s, last_s, folder / cut.digest, self._live, follows)
+    def with_files(self, planned: PlannedChunk, folder: Path) -> Chunk:
+        follows = folder / planned.follows if planned.follows else None
+        entries, (first_s, last_s) = self._entries(planned.number), self._span(planned.number)
+        return Chunk(self._config, entries, first_s, last_s, folder / planned.digest, self._live, follows)
 
     def _span(self, number: int) -> tuple[float, float]:
-        first_s = number * self._piece_s - self._half_block_s
-        return max(first_s, self._first_s), min(first_s + self._piece_s, self._last_s)
+        first_s = number * self._chunk_s - self._half_block_s
+        return max(first_s, self._first_s), min(first_s + self._chunk_s, self._last_s)
 
     def _entries(self, number: int) -> tuple[Entry, ...]:
-        first_s = number * self._piece_s - self._half_block_s
-        return self.catalogue.entries(first_s - self._context_s, first_s + self._piece_s + self._context_s)
+        first_s = number * self._chunk_s - self._half_block_s
+        return self.catalogue.entries(first_s - self._context_s, first_s + self._chunk_s + self._context_s)
 
 
 def _station_files(config: StationSettings) -> list[Path]:

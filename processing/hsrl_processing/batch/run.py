@@ -1,5 +1,6 @@
 """One run of `hsrl process`."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -11,10 +12,10 @@ from pathlib import Path
 
 from hsrl_processing.batch.capacity import default_workers
 from hsrl_processing.batch.catalogue import Catalogue
+from hsrl_processing.batch.chunk import Chunk, ChunkResult, process_chunk
 from hsrl_processing.batch.delivery import Delivery, work_folder
 from hsrl_processing.batch.loader import Loader
-from hsrl_processing.batch.piece import Piece, Receipt, process_piece
-from hsrl_processing.batch.plan import Cut, Plan
+from hsrl_processing.batch.plan import Plan, PlannedChunk
 from hsrl_processing.batch.workers import on_cluster, on_cores
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import ConfigError, HsrlError
@@ -49,7 +50,7 @@ class Summary:
 def reprocess(
     config: StationSettings,
     inputs: Iterable[Path],
-    output: Path,
+    output: str | Path,
     *,
     start: datetime | None = None,
     end: datetime | None = None,
@@ -64,6 +65,9 @@ def reprocess(
         raise HsrlError(f"--start ({start}) must lie before --end ({end})")
     if live and dask_scheduler:
         raise HsrlError("--live carries its state from block to block, so it cannot use --dask")
+    if str(output).endswith(os.sep):  # a Path drops the slash, and would take `v1.2/` for a file
+        Path(output).mkdir(parents=True, exist_ok=True)
+    output = Path(output)
     if output.is_file() and overwrite and output.suffix != ".nc" and raw_format(output):
         raise HsrlError(f"{output} holds raw data, which are never overwritten")
     plan = Plan(config, start, end, live)
@@ -71,14 +75,14 @@ def reprocess(
         for count, file in enumerate(find_files(inputs), 1):
             catalogue.add(file)
             progress("files", count, None)
-        cuts, summary = plan.cuts(), Summary(ignored=catalogue.ignored)
-        if cuts:
-            if len(cuts) > 2:
-                _probe(config, catalogue, sum(cut.blocks for cut in cuts))
+        planned, summary = plan.chunks(), Summary(ignored=catalogue.ignored)
+        if planned:
+            if len(planned) > 2:
+                _probe(config, catalogue, sum(chunk.blocks for chunk in planned))
             small = catalogue.profile_count() < _PROFILES_WORTH_A_POOL
             workers = 1 if live else workers or (1 if small else default_workers())
             run = _Run(plan, summary, workers, dask_scheduler, progress)
-            run.deliver(_targets(cuts, output.absolute(), config.site.name), overwrite)
+            run.deliver(_targets(planned, output.absolute(), config.site.name), overwrite)
     if not summary.files:
         raise HsrlError(_why_nothing(summary, bool(start or end)))
     return summary
@@ -94,69 +98,69 @@ class _Run:
         self._causes: dict[str, str] = {}
         self._shown = self._total = 0
 
-    def deliver(self, targets: dict[Path, list[Cut]], overwrite: bool) -> None:
+    def deliver(self, targets: dict[Path, list[PlannedChunk]], overwrite: bool) -> None:
         with work_folder(next(iter(targets))) as work:
-            deliveries = [Delivery(target, cuts, work, overwrite) for target, cuts in targets.items()]
+            deliveries = [Delivery(target, planned, work, overwrite) for target, planned in targets.items()]
             unfinished = [delivery for delivery in deliveries if not delivery.joined]
             for delivery in unfinished:
                 delivery.refuse_to_overwrite()
-            to_do = {cut: None for d in unfinished for cut in d.cuts if not _is_done(work, cut)}
-            self._total = sum(cut.blocks for cuts in targets.values() for cut in cuts)
-            pieces = (self._plan.piece(cut, work) for cut in to_do)
-            with closing(self._execute(pieces, len(to_do))) as results:
+            to_do = {chunk: None for d in unfinished for chunk in d.planned if not _is_done(work, chunk)}
+            self._total = sum(chunk.blocks for planned in targets.values() for chunk in planned)
+            chunks = (self._plan.with_files(each, work) for chunk in to_do)
+            with closing(self._execute(chunks, len(to_do))) as finished:
                 for delivery in deliveries:
-                    receipts = [
-                        self._count(next(results) if cut in to_do else self._resume(work, cut))
-                        for cut in delivery.cuts
+                    results = [
+                        self._count(next(finished) if chunk in to_do else self._resume(work, chunk))
+                        for chunk in delivery.planned
                     ]
-                    if any(receipt.blocks > len(receipt.failures) for receipt in receipts):
+                    if any(result.blocks > len(result.failures) for result in results):
                         if delivery in unfinished:
-                            delivery.join([name for receipt in receipts for name in receipt.files])
+                            delivery.join([name for result in results for name in result.files])
                         self._summary.files += delivery.hand_over()
 
-    def _execute(self, pieces: Iterable[Piece], count: int) -> Generator[Receipt, None, None]:
+    def _execute(self, chunks: Iterable[Chunk], count: int) -> Generator[ChunkResult, None, None]:
         if self._scheduler:
-            yield from on_cluster(pieces, self._scheduler)
+            yield from on_cluster(chunks, self._scheduler)
         elif min(self._workers, count) > 1:
-            yield from on_cores(pieces, min(self._workers, count))
+            yield from on_cores(chunks, min(self._workers, count))
         else:
-            yield from (process_piece(piece, lambda: self._show(self._shown + 1)) for piece in pieces)
+            yield from (process_chunk(chunk, lambda: self._show(self._shown + 1)) for chunk in chunks)
 
-    def _resume(self, work: Path, cut: Cut) -> Receipt:
-        receipt = Receipt.read(work / cut.digest) or Receipt()
-        self._summary.resumed += receipt.blocks
-        return receipt
+    def _resume(self, work: Path, chunk: PlannedChunk) -> ChunkResult:
+        result = ChunkResult.read(work / chunk.digest) or ChunkResult()
+        self._summary.resumed += result.blocks
+        return result
 
-    def _count(self, receipt: Receipt) -> Receipt:
-        self._summary.blocks += receipt.blocks
-        self._summary.flags.update(receipt.flags)
-        for start, cause in receipt.failures:
+    def _count(self, result: ChunkResult) -> ChunkResult:
+        self._summary.blocks += result.blocks
+        self._summary.flags.update(result.flags)
+        for start, cause in result.failures:
             first_alike = self._causes.setdefault(_TIME_IN_MESSAGE.sub("", cause), cause)
             self._summary.failures.setdefault(first_alike, []).append(start)
-        for path in sorted({*receipt.skipped, *receipt.dark} - self._left_out):
+        for path in sorted({*result.skipped, *result.dark} - self._left_out):
             self._left_out.add(path)
-            if path in receipt.skipped:
-                self._plan.catalogue.leave_out("damaged", receipt.skipped[path])
+            if path in result.skipped:
+                self._plan.catalogue.leave_out("damaged", result.skipped[path])
             else:
                 self._plan.catalogue.leave_out("dark", f"{path}: dark, since no channel shows a return")
         self._show(self._summary.blocks)
-        return receipt
+        return result
 
     def _show(self, blocks: int) -> None:
         self._shown = blocks
         self._progress("blocks", blocks, self._total)
 
 
-def _is_done(work: Path, cut: Cut) -> bool:
-    receipt = Receipt.read(work / cut.digest)
-    return receipt is not None and all((work / name).exists() for name in receipt.files)
+def _is_done(work: Path, chunk: PlannedChunk) -> bool:
+    result = ChunkResult.read(work / chunk.digest)
+    return result is not None and all((work / name).exists() for name in result.files)
 
 
-def _targets(cuts: Sequence[Cut], output: Path, site_name: str) -> dict[Path, list[Cut]]:
+def _targets(planned: Sequence[PlannedChunk], output: Path, site_name: str) -> dict[Path, list[PlannedChunk]]:
     if output.is_file() or (output.suffix and not output.is_dir()):
-        return {output: list(cuts)}
-    first_day = next(cut.day for cut in cuts if cut.blocks)
-    days = groupby(cuts, lambda cut: max(cut.day, first_day))
+        return {output: list(planned)}
+    first_day = next(chunk.day for chunk in planned if chunk.blocks)
+    days = groupby(planned, lambda chunk: max(chunk.day, first_day))
     return {daily_path(output, site_name, day): list(group) for day, group in days}
 
 

@@ -1,4 +1,4 @@
-"""Running pieces side by side: on the machine's cores, or on a Dask cluster.
+"""Running chunks side by side: on the machine's cores, or on a Dask cluster.
 
 The local workers are plain child processes. A `ProcessPoolExecutor` cannot be stopped in mid-task, its
 workers answer an early Ctrl-C with tracebacks, and they run the caller's script again.
@@ -19,20 +19,20 @@ from importlib import import_module
 from multiprocessing.connection import Connection, Pipe
 from queue import SimpleQueue
 
-from hsrl_processing.batch.piece import Piece, Receipt, process_piece
+from hsrl_processing.batch.chunk import Chunk, ChunkResult, process_chunk
 from hsrl_processing.errors import HsrlError
 
 log = logging.getLogger("hsrl")
 
 
-def on_cores(pieces: Iterable[Piece], workers: int) -> Iterator[Receipt]:
+def on_cores(chunks: Iterable[Chunk], workers: int) -> Iterator[ChunkResult]:
     idle: SimpleQueue[Connection] = SimpleQueue()
 
-    def run(piece: Piece) -> Receipt:
+    def run(chunk: Chunk) -> ChunkResult:
         link = idle.get()
         try:
-            link.send(piece)
-            outcome: Receipt | Exception = link.recv()
+            link.send(chunk)
+            outcome: ChunkResult | Exception = link.recv()
         except (EOFError, OSError):
             raise HsrlError("a worker died, perhaps out of memory; resume with fewer --workers") from None
         finally:
@@ -48,10 +48,10 @@ def on_cores(pieces: Iterable[Piece], workers: int) -> Iterator[Receipt]:
             idle.put(links.enter_context(ours))
             with theirs:
                 processes.enter_context(_worker(theirs))
-        yield from _in_order(lambda piece: threads.submit(run, piece), pieces, workers)
+        yield from _in_order(lambda chunk: threads.submit(run, chunk), chunks, workers)
 
 
-def on_cluster(pieces: Iterable[Piece], scheduler: str) -> Iterator[Receipt]:
+def on_cluster(chunks: Iterable[Chunk], scheduler: str) -> Iterator[ChunkResult]:
     try:
         distributed = import_module("distributed")
     except ImportError:
@@ -66,9 +66,9 @@ def on_cluster(pieces: Iterable[Piece], scheduler: str) -> Iterator[Receipt]:
         if not client.nthreads():
             log.warning("waiting for a worker to join %s", scheduler)
             client.wait_for_workers(1)
-        submit = partial(client.get_executor(pure=False).submit, process_piece)
+        submit = partial(client.get_executor(pure=False).submit, process_chunk)
         try:
-            yield from _in_order(submit, pieces, sum(client.nthreads().values()))
+            yield from _in_order(submit, chunks, sum(client.nthreads().values()))
         except (distributed.KilledWorker, CancelledError):
             raise HsrlError(
                 f"the cluster at {scheduler} lost a task; run the command again to resume"
@@ -76,12 +76,12 @@ def on_cluster(pieces: Iterable[Piece], scheduler: str) -> Iterator[Receipt]:
 
 
 def _in_order(
-    submit: Callable[[Piece], Future[Receipt]], pieces: Iterable[Piece], workers: int
-) -> Iterator[Receipt]:
-    """Only a few pieces are handed out ahead, since each lists its files."""
-    running: deque[Future[Receipt]] = deque()
-    for piece in pieces:
-        running.append(submit(piece))
+    submit: Callable[[Chunk], Future[ChunkResult]], chunks: Iterable[Chunk], workers: int
+) -> Iterator[ChunkResult]:
+    """Only a few chunks are handed out ahead, since each lists its files."""
+    running: deque[Future[ChunkResult]] = deque()
+    for chunk in chunks:
+        running.append(submit(chunk))
         if len(running) > 2 * workers:
             yield running.popleft().result()
     while running:
@@ -111,9 +111,9 @@ def _serve(link: Connection) -> None:
 
     threading.Thread(target=follow_parent, daemon=True).start()
     with suppress(EOFError, ConnectionError):
-        while piece := link.recv():
+        while chunk := link.recv():
             try:
-                link.send(process_piece(piece))
+                link.send(process_chunk(chunk))
             except Exception as error:
                 error.add_note(traceback.format_exc())
                 link.send(error)

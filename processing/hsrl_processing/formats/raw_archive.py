@@ -91,7 +91,9 @@ def write_raw(path: Path, profiles: Sequence[Profile], site: Site | None = None)
     write_atomically(path, image.getvalue())
 
 
-def read_raw(path: Path) -> list[Profile]:
+def read_raw(path: str | Path) -> list[Profile]:
+    """The profiles in a file of the raw archive."""
+    path = Path(path)
     with open_stored(path, FORMAT_NAME, FORMAT_VERSION) as file, reporting_damage(path):
         rows = _read_table(file["profiles"])
         sums = checked_size(file["sums"])[:].astype(np.uint32, copy=False)

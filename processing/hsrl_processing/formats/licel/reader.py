@@ -22,9 +22,9 @@ _PADDING = b"\r\n \x00\x1a"
 _Offsets = dict[LicelDataset, int]
 
 
-def read_licel(path: Path, timezone: str = "UTC") -> list[Profile]:
+def read_licel(path: str | Path, timezone: str = "UTC") -> list[Profile]:
     """One profile for each record of a file whose header times are in the IANA zone `timezone`."""
-    return [record.profile() for record in read_licel_records(path, timezone)]
+    return [record.profile() for record in read_licel_records(Path(path), timezone)]
 
 
 def read_licel_records(path: Path, timezone: str = "UTC") -> list[LicelRecord]:

@@ -36,8 +36,9 @@ class _Entry(NamedTuple):
     position: int
 
 
-def read_sounding(path: Path, time: datetime | None = None) -> Sounding:
+def read_sounding(path: str | Path, time: datetime | None = None) -> Sounding:
     """The usable ascent of a file or folder that is nearest to `time`; without a time, the first."""
+    path = Path(path)
     sounding = SoundingCatalogue(path).nearest(time)
     if sounding is None:
         raise FormatError(path, "the folder holds no usable sounding")

@@ -25,7 +25,7 @@ from hsrl_processing.station import Station
 
 
 @dataclass(frozen=True)
-class Piece:
+class Chunk:
     config: StationSettings
     entries: tuple[Entry, ...]
     first_s: float
@@ -35,12 +35,12 @@ class Piece:
     """Begins the name of every file that the task writes. It is a digest of all that they depend on."""
     live: bool
     follows: Path | None
-    """The stem of the piece whose pipeline state a live piece takes up."""
+    """The stem of the chunk whose pipeline state a live chunk takes up."""
 
 
 @dataclass
-class Receipt:
-    """Written last: a piece that has one is done."""
+class ChunkResult:
+    """It is written last, so a chunk that has one is done."""
 
     files: list[str] = field(default_factory=list)
     blocks: int = 0
@@ -62,26 +62,26 @@ class Receipt:
         return cls(**json.loads(path.read_bytes())) if path.exists() else None
 
 
-def process_piece(piece: Piece, on_block: Callable[[], None] = lambda: None) -> Receipt:
-    task = _Task(piece, on_block)
+def process_chunk(chunk: Chunk, on_block: Callable[[], None] = lambda: None) -> ChunkResult:
+    task = _Task(chunk, on_block)
     with threadpool_limits(1):
-        task.write(task.live() if piece.live else task.looking_ahead())
-    write_atomically(piece.stem.with_suffix(".json"), json.dumps(asdict(task.receipt)).encode())
-    return task.receipt
+        task.write(task.live() if chunk.live else task.looking_ahead())
+    write_atomically(chunk.stem.with_suffix(".json"), json.dumps(asdict(task.result)).encode())
+    return task.result
 
 
 class _Task:
-    def __init__(self, piece: Piece, on_block: Callable[[], None]) -> None:
-        self._piece, self._on_block = piece, on_block
-        self._stations = Stations(piece.config)
-        self._loader = Loader(piece.config)
-        self.receipt = Receipt(skipped=self._loader.skipped, dark=self._loader.dark)
+    def __init__(self, chunk: Chunk, on_block: Callable[[], None]) -> None:
+        self._chunk, self._on_block = chunk, on_block
+        self._stations = Stations(chunk.config)
+        self._loader = Loader(chunk.config)
+        self.result = ChunkResult(skipped=self._loader.skipped, dark=self._loader.dark)
 
     def live(self) -> Iterator[Product]:
-        piece = self._piece
-        state = piece.follows.with_suffix(".state").read_bytes() if piece.follows else None
-        pipeline = Pipeline(piece.config.processing, state)
-        for _, block in self._loader.blocks(piece.entries):
+        chunk = self._chunk
+        state = chunk.follows.with_suffix(".state").read_bytes() if chunk.follows else None
+        pipeline = Pipeline(chunk.config.processing, state)
+        for _, block in self._loader.blocks(chunk.entries):
             station = self._stations.at(block.centre)
             try:
                 product = pipeline.step(block, station)
@@ -90,21 +90,21 @@ class _Task:
                 product = empty_product(block, station, BlockQuality.PROCESSING_FAILED)
             if self._wanted(block.start):
                 yield product
-        write_atomically(piece.stem.with_suffix(".state"), pipeline.state())
+        write_atomically(chunk.stem.with_suffix(".state"), pipeline.state())
 
     def looking_ahead(self) -> Iterator[Product]:
-        """Each track is retrieved on its own, so blocks of doubtful time are nobody else's neighbours."""
+        """Each track is retrieved on its own, so blocks of doubtful time are not pooled with others."""
         tracks = [(False, 0)]
 
         def blocks(wanted: Track) -> Iterator[tuple[Block, Station]]:
-            for track, block in self._loader.blocks(self._piece.entries):
+            for track, block in self._loader.blocks(self._chunk.entries):
                 if track == wanted:
                     yield block, self._stations.at(block.centre)
                 elif track not in tracks:
                     tracks.append(track)
 
-        start, stop = (datetime.fromtimestamp(s, UTC) for s in (self._piece.first_s, self._piece.last_s))
-        processing = self._piece.config.processing
+        start, stop = (datetime.fromtimestamp(s, UTC) for s in (self._chunk.first_s, self._chunk.last_s))
+        processing = self._chunk.config.processing
         for track in tracks:
             yield from look_ahead(
                 blocks(track), processing, start=start, stop=stop, on_error=self._note_failure
@@ -115,19 +115,19 @@ class _Task:
         remaining = iter(products)
         product = next(remaining, None)
         while product:
-            path = self._piece.stem.with_suffix(f".{len(self.receipt.files)}")
-            with writing_products(path, Layout.of(self._piece.config.site, product)) as writer:
+            path = self._chunk.stem.with_suffix(f".{len(self.result.files)}")
+            with writing_products(path, Layout.of(self._chunk.config.site, product)) as writer:
                 while product and writer.accepts(product):
                     writer.append(product)
-                    self.receipt.count(product)
+                    self.result.count(product)
                     self._on_block()
                     product = next(remaining, None)
-            self.receipt.files.append(path.name)
+            self.result.files.append(path.name)
 
     def _wanted(self, start: datetime) -> bool:
-        return self._piece.first_s <= start.timestamp() < self._piece.last_s
+        return self._chunk.first_s <= start.timestamp() < self._chunk.last_s
 
     def _note_failure(self, start: datetime, error: Exception) -> None:
         if self._wanted(start):
             cause = str(error) if isinstance(error, HsrlError) else f"{type(error).__name__}: {error}"
-            self.receipt.failures.append((f"{start:%Y-%m-%dT%H:%M:%SZ}", cause))
+            self.result.failures.append((f"{start:%Y-%m-%dT%H:%M:%SZ}", cause))
