@@ -17,7 +17,8 @@ from hsrl_processing.settings import StationSettings
 from tests.support import simulated
 
 NOON = datetime(2025, 6, 1, 12, tzinfo=UTC)
-LIDAR = Lidar(Scene([Layer("dust", 1000, 2500, 2e-6)]), bins=500, bin_width_m=60)
+SCENE = Scene([Layer("dust", 1000, 2500, 2e-6)])
+LIDAR = Lidar(SCENE, bins=500, bin_width_m=60)
 
 
 @pytest.fixture
@@ -62,7 +63,7 @@ def test_mistakes_are_raised(folder):
 
 
 def test_two_grids_are_joined_and_a_failed_block_is_logged(folder, caplog):
-    record(folder, Lidar(LIDAR.scene, bins=400, bin_width_m=60), NOON + timedelta(minutes=4), 1)
+    record(folder, Lidar(SCENE, bins=400, bin_width_m=60), NOON + timedelta(minutes=4), 1)
     (odd,) = simulated.blocks(LIDAR, NOON + timedelta(minutes=6), 1, shots=1200)[0].profiles
     write_licel(folder / "raw" / "odd", replace(odd, traces=odd.traces[:1]), load_settings("site.toml").site)
     with caplog.at_level(logging.WARNING):

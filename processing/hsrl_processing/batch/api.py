@@ -43,8 +43,8 @@ def process(  # type: ignore[misc]
 
     `site_file` is the path of a site file, or what `load_settings` made of one. `inputs` are files or
     folders. Without `output`, the products are returned as an xarray Dataset in memory. Otherwise they are
-    written to that `.nc` file, or as daily files to that folder, and the paths written are returned. The other
-    arguments are the command's options; a time without a zone is in UTC.
+    written to that `.nc` file, or as daily files to that folder, and the paths written are returned. The
+    other arguments are the command's options; a time without a zone is in UTC.
 
     `HsrlError` is raised if the site file is wrong or no block can be processed. A damaged file is skipped, a
     block that fails is flagged `processing_failed`, and both are logged as warnings.

@@ -106,7 +106,7 @@ class _Run:
                 delivery.refuse_to_overwrite()
             to_do = {chunk: None for d in unfinished for chunk in d.planned if not _is_done(work, chunk)}
             self._total = sum(chunk.blocks for planned in targets.values() for chunk in planned)
-            chunks = (self._plan.with_files(each, work) for chunk in to_do)
+            chunks = (self._plan.with_files(chunk, work) for chunk in to_do)
             with closing(self._execute(chunks, len(to_do))) as finished:
                 for delivery in deliveries:
                     results = [
