@@ -16,27 +16,31 @@ _MOLECULE_KG = 4.8096e-26
 _GROUND_K, _GROUND_PA, _LAPSE_K_PER_M, _TROPOPAUSE_M = 290.15, 101_200.0, 0.0063, 12_000.0
 
 
-def temperature_and_pressure(height_m: Floats) -> tuple[Floats, Floats]:
-    """K and Pa above the ground: a constant lapse rate under an isothermal stratosphere, in balance."""
+def temperature_and_pressure(height_m: Floats, wave_k: float = 0.0) -> tuple[Floats, Floats]:
+    """K and Pa above the ground: a constant lapse rate under an isothermal stratosphere, in balance.
+
+    `wave_k` is the amplitude of a wave in temperature, warm at the ground and again at the tropopause.
+    """
     temperature = _GROUND_K - _LAPSE_K_PER_M * np.minimum(height_m, _TROPOPAUSE_M)
     kelvin_per_m = 9.80665 * _MOLECULE_KG / _BOLTZMANN
     pressure = _GROUND_PA * (temperature / _GROUND_K) ** (kelvin_per_m / _LAPSE_K_PER_M)
-    return temperature, pressure * np.exp(-kelvin_per_m * (height_m - _TROPOPAUSE_M).clip(0) / temperature)
+    pressure *= np.exp(-kelvin_per_m * (height_m - _TROPOPAUSE_M).clip(0) / temperature)
+    return temperature + wave_k * np.cos(2 * math.pi * height_m / _TROPOPAUSE_M), pressure
 
 
-def molecular_optics(height_m: Floats) -> tuple[Floats, Floats]:
+def molecular_optics(height_m: Floats, wave_k: float = 0.0) -> tuple[Floats, Floats]:
     """Backscatter of the Cabannes line in 1/(m sr) and total extinction in 1/m, in proportion to density."""
-    temperature, pressure = temperature_and_pressure(height_m)
+    temperature, pressure = temperature_and_pressure(height_m, wave_k)
     density = pressure / 101_325 * 288.15 / temperature
     return 1.513e-6 * density, 1.316e-5 * density
 
 
-def cabannes_lines(height_m: Floats, shift_hz: Floats) -> Floats:
+def cabannes_lines(height_m: Floats, shift_hz: Floats, wave_k: float = 0.0) -> Floats:
     """The share of the molecular return at each of the evenly spaced shifts, one row for each height.
 
     A central Gaussian and two Brillouin side bands (Witschas 2011), with Sutherland's viscosity.
     """
-    temperature, pressure = (column[:, None] for column in temperature_and_pressure(height_m))
+    temperature, pressure = (column[:, None] for column in temperature_and_pressure(height_m, wave_k))
     viscosity = 1.458e-6 * temperature**1.5 / (temperature + 110.4)
     doppler = math.sqrt(2) * 4 * math.pi / WAVELENGTH_M * np.sqrt(_BOLTZMANN * temperature / _MOLECULE_KG)
     x, y = 2 * math.pi * shift_hz / doppler, pressure / (doppler * viscosity)

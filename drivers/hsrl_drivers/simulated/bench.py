@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.simulated.faults import Fault
+from hsrl_drivers.simulated.flaws import Flaws
 from hsrl_drivers.simulated.licel.controller import LicelController
 from hsrl_drivers.simulated.licel.ports import serve_licel
 from hsrl_drivers.simulated.licel.rack import Rack
@@ -37,8 +38,9 @@ class Bench:
         adc_bits: Sequence[int] = (16, 16, 16, 16),
         pty_folder: Path | None = None,
         timeout_s: float = 2.0,
+        flaws: Flaws | None = None,
     ) -> None:
-        self.lidar = Lidar(sky or Weather(seed), seed, bins)
+        self.lidar = Lidar(sky or Weather(seed), seed, bins, flaws=flaws)
         self.transmitter = Transmitter(clock, warm=warm, seed=seed)
         self.licel = LicelController(Rack(clock, self.transmitter, self.lidar, adc_bits))
         self.licel.late_s = 1.5 * timeout_s

@@ -12,8 +12,11 @@ WORKING_VOLTAGE_V = 800.0
 DEAD_TIME_NS = 3.7
 EXCESS_NOISE = 1.3
 """The variance of a PMT's output over that of the photoelectrons alone."""
+BEAM_DIVERGENCE = 0.1e-3
+"""The full angle in radians."""
 
-_BEAM_DIVERGENCE = 0.1e-3
+_TAIL_M = 1500.0
+"""The decay length of a PMT's tail: 10 us."""
 _DARK_COUNTS_PER_S = 300.0
 
 
@@ -37,7 +40,7 @@ class Telescope:
         range x half the field of view of it: the intersection of two discs, averaged here over the beam.
         """
         ray = np.arange(48)[:, None] + 0.5
-        spread = (0.004 + _BEAM_DIVERGENCE / 2 * range_m) * np.sqrt(ray / ray.size)
+        spread = (0.004 + BEAM_DIVERGENCE / 2 * range_m) * np.sqrt(ray / ray.size)
         d = abs(self.offset_m - tilt * range_m + spread * np.exp(2.39996j * ray)) + 1e-9
         a, b = self.diameter_m / 2, range_m * self.field_of_view / 2
         alpha = np.arccos(((d**2 + a**2 - b**2) / (2 * d * a)).clip(-1, 1))
@@ -59,6 +62,7 @@ class Detector:
     range_mv: int
     """The input range that suits it."""
     offset_mv: float
+    dead_time_ns: float = DEAD_TIME_NS
 
     def baseline_mv(self, range_m: Floats) -> Floats:
         """What is recorded without light: the offset, and ringing picked up from the Q-switch."""
@@ -103,10 +107,35 @@ class Detector:
         bin_ns = 2 * range_m[0] / 0.15
         above_threshold = math.exp(-0.01 * (discriminator + 1) / max(_relative_gain(voltage_v), 1e-9))
         pulses = (electrons + _DARK_COUNTS_PER_S * bin_ns * 1e-9) * above_threshold
-        live = 1 / (1 + pulses * DEAD_TIME_NS / bin_ns)
+        live = 1 / (1 + pulses * self.dead_time_ns / bin_ns)
         mean = shots * pulses * live
         counts: Floats = mean + live * (rng.poisson(mean) - mean)
         return counts.round().astype(np.uint32)
+
+
+def delayed(signal: Floats, bins: float) -> Floats:
+    """The signal recorded later by any fraction of a bin, in as many bins. Nothing comes before it.
+
+    Within each bin the signal is taken as a parabola that keeps the bin's sum and is nowhere negative.
+    """
+    whole, part = math.floor(bins), bins % 1
+    margin = abs(whole) + 3
+    padded = np.concatenate([np.zeros(margin), signal, np.full(margin, signal[-1])])
+    if part:
+        a, b, c, d = padded[:-3], padded[1:-2], padded[2:-1], padded[3:]
+        edges = ((7 * (b + c) - a - d) / 12).clip(0, 3 * np.minimum(b, c))
+        near, mean, far = edges[:-1], padded[2:-2], edges[1:]
+        passed_on = part * ((1 - part) ** 2 * far - part * (1 - part) * near + part * (3 - 2 * part) * mean)
+        padded[2:-2] -= passed_on
+        padded[3:-1] += passed_on
+    return padded[margin - whole :][: signal.size].clip(0)
+
+
+def pmt_tail(signal: Floats, range_m: Floats) -> Floats:
+    """The signal of each row spread into an exponential tail, with the same sum."""
+    growth = np.exp(range_m / _TAIL_M)
+    tail: Floats = -math.expm1(-2 * range_m[0] / _TAIL_M) * (signal * growth).cumsum(axis=-1) / growth
+    return tail
 
 
 def _relative_gain(voltage_v: float) -> float:

@@ -26,6 +26,9 @@ TYPICAL: dict[Kind, tuple[float, float]] = {
 }
 """Lidar ratio in sr and linear depolarization ratio."""
 
+TYPICAL_RADIUS_UM: dict[Kind, float] = {"water_cloud": 8.0, "ice_cloud": 40.0, "dust": 2.0}
+"""Equivalent-area radii. The other kinds are too small to diffract light into a lidar's view."""
+
 
 @dataclass(frozen=True, eq=False)
 class Particles:
@@ -37,6 +40,13 @@ class Particles:
     """Of both polarizations, in 1/(m sr)."""
     lidar_ratio: Floats | float
     depolarization: Floats | float
+    radius_um: float | None = None
+    """Left out: typical of the kind."""
+
+    @property
+    def radius_m(self) -> float:
+        """Zero for particles that add no multiple scattering."""
+        return 1e-6 * (TYPICAL_RADIUS_UM.get(self.kind, 0.0) if self.radius_um is None else self.radius_um)
 
 
 class Sky(Protocol):
@@ -71,6 +81,8 @@ class Layer:
     """The relative size of the backscatter's drifting structure."""
     lidar_ratio_top: Varying | None = None
     """Makes the lidar ratio change linearly from `lidar_ratio` at the base to this."""
+    radius_um: float | None = None
+    """Sets the multiple scattering, in a lidar that has it. Left out: typical of the kind."""
 
 
 class Scene:
@@ -106,4 +118,5 @@ class Scene:
                 now(layer.backscatter) * shape,
                 np.interp(z, (base, top), (ratio, now(layer.lidar_ratio_top, ratio))),
                 now(layer.depolarization, typical_depolarization),
+                layer.radius_um,
             )

@@ -71,7 +71,7 @@ class Rack:
         self.power_up()
 
     def power_up(self) -> None:
-        self.recorders = {n: Recorder(DETECTORS[n], bits) for n, bits in enumerate(self._adc_bits)}
+        self.recorders = {n: Recorder(self.lidar.detectors[n], bits) for n, bits in enumerate(self._adc_bits)}
         self.voltages = dict.fromkeys(range(len(DETECTORS)), 0)
         self.push: Push | None = None
         self.booted = self.clock.monotonic()
