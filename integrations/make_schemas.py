@@ -101,8 +101,10 @@ _STATUS = _payload(
         },
         **_LASER,
         "cell_at_temperature": _key("boolean", "Null without a cell controller.", null=True),
+        "altitude_m": _key("number", "Of the lidar, above sea level."),
         **_DISK,
     },
+    patternProperties={r"^alarm_\w+_message$": _key("string", "What each alarm in force says.")},
 )
 
 _HOUSEKEEPING = _payload(

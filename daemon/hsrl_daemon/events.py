@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Literal
 
@@ -56,10 +56,21 @@ class Events:
         self._listeners.append(listener)
 
     def alarm(
-        self, name: str, message: str, severity: Severity = "error", cause: Exception | None = None
+        self,
+        name: str,
+        message: str,
+        severity: Severity = "error",
+        cause: Exception | None = None,
+        *,
+        again: bool = False,
     ) -> None:
-        """A `cause` that points to a bug, not to bad input or a bad disk, is logged with its traceback."""
-        if name not in self._alarms:
+        """An alarm that is in force takes the new message, and is announced only if `again` is set.
+
+        A `cause` that points to a bug, not to bad input or a bad disk, is logged with its traceback.
+        """
+        if name in self._alarms and not again:
+            self._alarms[name] = replace(self._alarms[name], message=message)
+        else:
             self._alarms[name] = Event(self._clock.now(), "alarm", name, severity, message)
             self._emit(self._alarms[name], None if isinstance(cause, HsrlError | OSError) else cause)
 
@@ -70,9 +81,14 @@ class Events:
     def note(self, kind: Literal["state", "command", "calibration"], name: str, message: str) -> None:
         self._emit(Event(self._clock.now(), kind, name, "info", message))
 
-    def catch_up(self) -> None:
-        """Log what was held back, once the ten minutes of any of it are over."""
-        if not all(map(self._quiet, self._unlogged)):
+    def loss(self, name: str, message: str) -> None:
+        """Data were lost or found damaged. Unlike an alarm this has no end, and it is never held back."""
+        self._quiet_until.pop(("state", name), None)
+        self._emit(Event(self._clock.now(), "state", name, "error", message))
+
+    def catch_up(self, *, final: bool = False) -> None:
+        """Log what was held back, once the ten minutes of any of it are over or the service ends."""
+        if final or not all(map(self._quiet, self._unlogged)):
             self._log_held()
 
     def _emit(self, event: Event, bug: Exception | None = None) -> None:

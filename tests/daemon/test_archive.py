@@ -348,3 +348,29 @@ def test_only_a_rule_deletes_and_a_wild_clock_does_not_hasten_it(tmp_path):
         assert (june_days(), product_days(tmp_path)[0]) == ([3, 4, 5, 6], date(2025, 6, 2))
     add_day(archive, wild)
     assert june_days() == [4, 5, 6], "the two days that the rule keeps, and the day of the leap"
+
+
+def test_each_file_is_named_after_the_site_that_its_blocks_name(tmp_path):
+    finish(open_archive(tmp_path), block(0))
+    renamed = Archive(Storage(directory=tmp_path), SITE.model_copy(update={"name": "Andøya"}))
+    finish(renamed, block(1))
+    renamed.upkeep(NOON)
+    finish(renamed, block(0))  # once more, as after a kill
+    renamed.upkeep(NOON, flush=True)
+    assert ids_by_file(tmp_path) == {TODAY: [block(0).id], "Andøya_20250601.nc": [block(1).id]}
+
+
+def test_a_block_that_has_grown_replaces_its_product_in_any_order(tmp_path):
+    def add(count, **options):
+        made = product(block(count=count), profiles_used=count, profiles_excluded=0, **options)
+        archive.store_product(made, replacing=True)
+
+    archive = open_archive(tmp_path)
+    add(2)
+    archive.upkeep(NOON)
+    for size in (4, 3):
+        add(size, bins=30)
+    archive.upkeep(NOON, flush=True)
+    add(3)
+    archive.upkeep(NOON, flush=True)
+    assert ids_by_file(tmp_path) == {TODAY: [block(count=4).id]}

@@ -36,3 +36,13 @@ def test_the_log_ends_on_how_things_stand(caplog):
         events.clear("link")
         events.alarm("link", "lost anew")
     assert caplog.messages[2:] == ["link: lost for good", "measure: done", "link: cleared", "link: lost anew"]
+
+
+def test_every_loss_is_logged_as_an_error_and_an_alarm_keeps_its_latest_message(caplog):
+    events = Events(HandClock(NOON))
+    for name in ("a.h5", "b.h5"):
+        events.loss("file_set_aside", name)
+        events.alarm("disk_low", name, "warning")
+    errors = [record.message for record in caplog.records if record.levelname == "ERROR"]
+    assert errors == ["file_set_aside: a.h5", "file_set_aside: b.h5"]
+    assert events.alarms["disk_low"].message == "b.h5"

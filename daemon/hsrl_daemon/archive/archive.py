@@ -6,21 +6,24 @@ service simply does them all again for what the journal still holds.
 """
 
 import shutil
+import threading
 from collections import deque
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from itertools import count
 from pathlib import Path
 
-from hsrl_daemon.archive.daily import merge_due
+from hsrl_daemon.archive.audit import Audit
+from hsrl_daemon.archive.daily import REPLACING, merge_due
 from hsrl_daemon.archive.retention import prune_products, prune_raw
 from hsrl_processing.errors import FormatError
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.formats.atomic import TEMPORARY_FILES, make_folder, move, write_atomically
 from hsrl_processing.formats.product.file import write_products
 from hsrl_processing.formats.product.folder import pending_path
-from hsrl_processing.formats.raw_archive import read_raw, write_raw
+from hsrl_processing.formats.raw_archive import read_raw, read_raw_headers, write_raw
 from hsrl_processing.product import Product
 from hsrl_processing.profile import Block, Profile
 from hsrl_processing.settings.instrument import Site
@@ -38,7 +41,7 @@ class DiskSpace:
 
 
 class Archive:
-    """Blocking calls for worker threads: one may journal, another store blocks, a third do the upkeep.
+    """Blocking calls for worker threads: one may journal, another store blocks, others do the upkeep.
 
     On a full disk each call raises `OSError` and leaves every file whole.
     """
@@ -49,6 +52,8 @@ class Archive:
         self._journal = self._raw / "journal"
         self._products = storage.directory / "products"
         self._reports: deque[str] = deque()
+        self._audit = Audit(storage, self._journal, self._set_aside)
+        self._daily_files_lock = threading.Lock()
         make_folder(storage.directory)
         folders = [self._journal, *(storage.directory / name for name in _OTHER_FOLDERS)]
         self._leftovers = [path for folder in folders for path in folder.rglob(TEMPORARY_FILES)]
@@ -56,6 +61,20 @@ class Archive:
     def journal(self, profile: Profile) -> None:
         """Durable on return."""
         write_raw(self._journal / f"{profile.id}.h5", [profile], self._site)
+
+    def secure(self, block: Block) -> list[Profile]:
+        """Journal those of the block's profiles that are not on disk, and return the ones that it refuses."""
+        stored, refused = set[str](), []
+        for path in self._raw_files(block):
+            with suppress(OSError, FormatError):
+                stored.update(header.id for header in read_raw_headers(path))
+        for profile in block.profiles:
+            try:
+                if profile.id not in stored and not (self._journal / f"{profile.id}.h5").exists():
+                    self.journal(profile)
+            except OSError:
+                refused.append(profile)
+        return refused
 
     def unfinished(self) -> list[Profile]:
         """The profiles that were journalled and not released, in order of time.
@@ -82,17 +101,23 @@ class Archive:
         """
         if not block.profiles:
             return
-        folder = self._raw / ("" if block.well_dated else _UNDATED) / f"{block.start:%Y/%m/%d}"
-        same_start = f"*_{block.start:%Y%m%dT%H%M%S}Z-*.h5"
-        for leftover in folder.glob(f".{same_start}.*.tmp"):
+        folder = self._raw_folder(block)
+        for leftover in folder.glob(f".{_same_start(block)}.*.tmp"):
             leftover.unlink()
-        stored = {profile.id for path in folder.glob(same_start) for profile in self._read(path)}
+        stored = {profile.id for profile in self.stored(block)}
         if new := tuple(profile for profile in block.profiles if profile.id not in stored):
             write_raw(folder / f"{self._site.name}_{replace(block, profiles=new).id}.h5", new, self._site)
 
-    def store_product(self, product: Product) -> None:
+    def stored(self, block: Block) -> list[Profile]:
+        """The archived profiles of blocks that have this one's start, and are as well or badly dated."""
+        return [profile for path in self._raw_files(block) for profile in self._read(path)]
+
+    def store_product(self, product: Product, *, replacing: bool = False) -> None:
+        """With `replacing`, only the fullest of the blocks that have its time is kept in the daily file."""
         suspect = BlockQuality.CLOCK_SUSPECT in product.block_quality
         path = pending_path(self._products / (_UNDATED if suspect else ""), product)
+        if replacing and not suspect:
+            path = path.with_suffix(REPLACING)
         write_products(path, self._site, [product])
 
     def release(self, block: Block) -> None:
@@ -107,22 +132,38 @@ class Archive:
     def upkeep(self, now: datetime, *, flush: bool = False) -> list[str]:
         """Clean up, apply the retention rules, and refresh the daily files that are due, or with `flush` all.
 
-        Returns a message for each file that was set aside as unreadable since the last call.
+        Returns the `reports`.
         """
-        while self._leftovers:
-            self._leftovers.pop().unlink(missing_ok=True)
-        if self._storage.keep_raw_days:
-            prune_raw(self._raw, self._storage.keep_raw_days, now.date())
-        if self._storage.keep_product_days:
-            prune_products(self._products, self._storage.keep_product_days, now.date())
-        wait = timedelta(minutes=0 if flush else self._storage.refresh_minutes)
-        for folder in (self._products, self._products / _UNDATED):
-            merge_due(folder, self._site.name, now, wait, self._set_aside)
+        with self._daily_files_lock:
+            while self._leftovers:
+                self._leftovers.pop().unlink(missing_ok=True)
+            if self._storage.keep_raw_days:
+                prune_raw(self._raw, self._storage.keep_raw_days, now.date())
+            if self._storage.keep_product_days:
+                prune_products(self._products, self._storage.keep_product_days, now.date())
+            wait = timedelta(minutes=0 if flush else self._storage.refresh_minutes)
+            for folder in (self._products, self._products / _UNDATED):
+                merge_due(folder, self._site.name, now, wait, self._set_aside)
+        return self.reports()
+
+    def audit(self, now: datetime) -> dict[date, list[Path]]:
+        """For the next few days, the raw files that lack a product. It waits while the disk is low."""
+        with self._daily_files_lock:
+            return {} if self.disk_space().low else self._audit.look(now.date())
+
+    def reports(self) -> list[str]:
+        """A message for each file that was found unreadable since the last call."""
         return [self._reports.popleft() for _ in range(len(self._reports))]
 
     def disk_space(self) -> DiskSpace:
         usage = shutil.disk_usage(self._storage.directory)
         return DiskSpace(usage.free, usage.free / usage.total, usage.free < self._storage.low_space_gb * 1e9)
+
+    def _raw_folder(self, block: Block) -> Path:
+        return self._raw / ("" if block.well_dated else _UNDATED) / f"{block.start:%Y/%m/%d}"
+
+    def _raw_files(self, block: Block) -> Iterable[Path]:
+        return self._raw_folder(block).glob(_same_start(block))
 
     def _finish_release(self, note: Path, released: set[str]) -> None:
         for entry in self._journal.glob("*.h5"):
@@ -143,3 +184,8 @@ class Archive:
         target = next(name for name in names if not name.exists())
         move(error.path, target)
         self._reports.append(f"{error}; moved to {target}")
+
+
+def _same_start(block: Block) -> str:
+    """Matches the names of raw files, whatever the site was called when they were written."""
+    return f"*_{block.start:%Y%m%dT%H%M%S}Z-*.h5"

@@ -9,7 +9,7 @@ from hsrl_processing.formats.product.folder import daily_files
 
 
 def prune_raw(folder: Path, keep_days: int, today: date) -> None:
-    for day_folder in _expired(_day_folders(folder), keep_days, today):
+    for day_folder in expired(day_folders(folder), keep_days, today):
         for path in day_folder.glob("*.h5"):
             path.unlink()
         with suppress(OSError):  # a folder that holds anything else stays
@@ -18,21 +18,21 @@ def prune_raw(folder: Path, keep_days: int, today: date) -> None:
 
 
 def prune_products(folder: Path, keep_days: int, today: date) -> None:
-    for path in _expired(daily_files(folder), keep_days, today):
+    for path in expired(daily_files(folder), keep_days, today):
         path.unlink()
 
 
-def _expired(days: Mapping[Path, date], keep_days: int, today: date) -> list[Path]:
+def expired(days: Mapping[Path, date], keep_days: int, today: date) -> list[Path]:
     """Age is counted in later days that hold data, never read off the clock.
 
     A clock that leaps ahead by years thus adds one day. Besides today, one spare day is kept to absorb that.
     """
     past = sorted({day for day in days.values() if day <= today})
-    expired = set(past[: -(keep_days + 2)])
-    return [path for path, day in days.items() if day in expired]
+    old = set(past[: -(keep_days + 2)])
+    return [path for path, day in days.items() if day in old]
 
 
-def _day_folders(folder: Path) -> dict[Path, date]:
+def day_folders(folder: Path) -> dict[Path, date]:
     found = {}
     for path in folder.glob("[0-9][0-9][0-9][0-9]/[0-9][0-9]/[0-9][0-9]"):
         with suppress(ValueError):

@@ -13,7 +13,14 @@ from rich.text import Text
 
 from hsrl_daemon.cli.options import Broker, BrokerFile, DataFolder, OptionalSiteFile
 from hsrl_daemon.dashboard.glance import Glance, glance_at_broker, glance_at_folder
-from hsrl_daemon.dashboard.health import Level, device_states, duration, unknown
+from hsrl_daemon.dashboard.health import (
+    Level,
+    alarm_messages,
+    device_states,
+    duration,
+    operator_request,
+    unknown,
+)
 from hsrl_daemon.dashboard.messages import number
 from hsrl_daemon.dashboard.sources import find_sources
 from hsrl_drivers.clock import SystemClock
@@ -97,7 +104,12 @@ def _rows(seen: Glance) -> Iterator[tuple[str, str]]:
         yield "Devices", ", ".join(f"{name.replace('_', ' ')} {state}" for name, state in devices.items())
     if status.get("locked") is not None:
         yield "Laser", "locked to the iodine line" if status["locked"] else "not locked"
-    yield "Alarms", str(status.get("alarms") or "none").replace(",", ", ")
+    if request := operator_request(status):
+        yield "Waiting for you", request
+    for name, message in (alarms := alarm_messages(status)).items():
+        yield "Alarm", f"{name}: {message}" if message else name
+    if not alarms:
+        yield "Alarms", "none"
     free, fraction = number(status.get("disk_free_bytes")), number(status.get("disk_free_fraction"))
     if free is not None and fraction is not None:
         yield "Disk", f"{free / 1e9:.1f} GB free ({fraction:.0%})"
@@ -108,14 +120,19 @@ def _rows(seen: Glance) -> Iterator[tuple[str, str]]:
 
 
 def _sky(seen: Glance) -> Iterator[tuple[str, str]]:
-    for label, name, form in (
-        ("Optical depth", "aerosol_optical_depth", "{:.3f}"),
-        ("Cloud base", "cloud_base_altitude", "{:.0f} m above sea level"),
-        ("Cloud base", "elastic_cloud_base_altitude", "{:.0f} m above sea level, by the elastic fallback"),
-        ("Boundary layer", "boundary_layer_height", "{:.0f} m above the lidar"),
+    """Heights are above the lidar, as on the page. Release 0.1.0 does not report the lidar's altitude."""
+    if (depth := number(seen.summary.get("aerosol_optical_depth"))) is not None:
+        yield "Optical depth", f"{depth:.3f}"
+    lidar_m = number(seen.status.get("altitude_m"))
+    reference = "sea level" if lidar_m is None else "the lidar"
+    for name, remark in (
+        ("cloud_base_altitude", ""),
+        ("elastic_cloud_base_altitude", ", by the elastic fallback"),
     ):
-        if (value := number(seen.summary.get(name))) is not None:
-            yield label, form.format(value)
+        if (altitude_m := number(seen.summary.get(name))) is not None:
+            yield "Cloud base", f"{altitude_m - (lidar_m or 0):.0f} m above {reference}{remark}"
+    if (height_m := number(seen.summary.get("boundary_layer_height"))) is not None:
+        yield "Boundary layer", f"{height_m:.0f} m above the lidar"
     if flags := seen.summary.get("flags"):
         yield "Block flags", str(flags).replace(",", ", ")
 

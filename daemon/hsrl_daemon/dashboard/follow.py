@@ -10,7 +10,7 @@ import numpy as np
 
 from hsrl_daemon.dashboard.messages import site_and_kind
 from hsrl_daemon.dashboard.sites import HISTORY_MS, TOPICS, WatchedSites
-from hsrl_daemon.dashboard.sources import check_folder, read_status
+from hsrl_daemon.dashboard.sources import check_folder, read_report
 from hsrl_daemon.dashboard.thinning import SOURCES, ThinnedBlock, thin_block
 from hsrl_daemon.mqtt.client import connect, topic
 from hsrl_daemon.mqtt.settings import Mqtt
@@ -45,14 +45,14 @@ async def follow_status_file(stations: WatchedSites, directory: Path) -> None:
     """For a station without a broker."""
     while True:
         try:
-            found = read_status(directory, stations.clock)
+            found = await asyncio.to_thread(read_report, directory, stations.clock)
         except (HsrlError, OSError) as error:
             stations.archive_problem, found = str(error), None
         for known in stations.by_name.values():
             known.online = False
-        if found and (station := stations.named(str(found[0].get("site")))):
-            station.status, age_s = found
-            station.status_at, station.online = stations.clock.monotonic() - age_s, True
+        if found and (station := stations.named(str(found.status.get("site")))):
+            station.status = found.status
+            station.status_at, station.online = stations.clock.monotonic() - found.age_s, True
         await asyncio.sleep(1)
 
 

@@ -9,7 +9,7 @@ import aiomqtt
 
 from hsrl_daemon.dashboard.health import SILENCE_S, Verdict, assess, offline, unknown
 from hsrl_daemon.dashboard.messages import parse_flat, site_and_kind, time_ms
-from hsrl_daemon.dashboard.sources import check_folder, read_status, status_path
+from hsrl_daemon.dashboard.sources import check_folder, read_report, status_path
 from hsrl_daemon.events import Flat
 from hsrl_daemon.mqtt.client import connect, topic
 from hsrl_daemon.mqtt.settings import Mqtt
@@ -29,10 +29,10 @@ class Glance:
 
 def glance_at_folder(directory: Path, site: str | None, clock: Clock) -> Glance:
     check_folder(directory)
-    if (found := read_status(directory, clock)) is None:
+    if (report := read_report(directory, clock)) is None:
         return Glance(site, offline(f"the service is not running: there is no {status_path(directory)}"))
-    status, age_s = found
-    return Glance(str(status.get("site", site)), assess(status, age_s), status)
+    status = report.status
+    return Glance(str(status.get("site", site)), assess(status, report.age_s), status, report.summary)
 
 
 @dataclass

@@ -68,6 +68,18 @@ def device_states(status: Flat) -> dict[str, str]:
     }
 
 
+def alarm_messages(status: Flat) -> dict[str, str]:
+    """Of the alarms in force, by name. A station that runs release 0.1.0 sends the names alone."""
+    names = filter(None, str(status.get("alarms") or "").split(","))
+    return {name: str(status.get(f"alarm_{name}_message") or "") for name in names}
+
+
+def operator_request(status: Flat) -> str:
+    """What a waiting calibration asks for, and how to let it go on. Empty if none waits."""
+    request = status.get("operator_request")
+    return f"{request} (then: hsrl command calibrate continue)" if request else ""
+
+
 def duration(seconds: float) -> str:
     for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
@@ -82,15 +94,17 @@ def _findings(state: str, status: Flat) -> dict[str, Level]:
         findings[detail or "a fault has stopped the instrument"] = Level.CRITICAL
     elif state not in ("measuring", "calibrating"):
         findings[detail or "not measuring"] = Level.WARNING
+    elif request := operator_request(status):
+        findings[f"waiting for the operator: {request}"] = Level.WARNING
     elif state == "calibrating" and detail:
         findings[detail] = Level.OK
     for device, condition in device_states(status).items():
         if condition != "ok":
             level = Level.CRITICAL if condition == "offline" else Level.WARNING
             findings[f"{device.replace('_', ' ')} is {condition}"] = level
-    if alarms := status.get("alarms"):
-        level = Level.WARNING if status.get("alarm_severity") in ("info", "warning") else Level.CRITICAL
-        findings[f"alarms: {str(alarms).replace(',', ', ')}"] = level
+    level = Level.WARNING if status.get("alarm_severity") in ("info", "warning") else Level.CRITICAL
+    for name, message in alarm_messages(status).items():
+        findings[f"{name}: {message}" if message else f"alarms: {name}"] = level
     return findings
 
 

@@ -1,5 +1,6 @@
 """Where an onlooker finds a station: on a broker, in a data folder, or both."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from hsrl_daemon.dashboard.messages import parse_flat
 from hsrl_daemon.events import Flat
 from hsrl_daemon.mqtt.client import parse_broker, read_password, tls_context
 from hsrl_daemon.mqtt.settings import Mqtt
+from hsrl_daemon.status_socket import ask_status
 from hsrl_drivers.clock import Clock
 from hsrl_processing.errors import ConfigError, FormatError
 from hsrl_processing.formats.site_file import check_sections, naming_site_file
@@ -73,11 +75,23 @@ def status_path(directory: Path) -> Path:
     return directory / STATE_FOLDER / STATUS_FILE
 
 
-def read_status(directory: Path, clock: Clock) -> tuple[Flat, float] | None:
-    """The status that the service last wrote, and the real seconds since. None if there is none."""
+@dataclass(frozen=True)
+class Report:
+    status: Flat
+    summary: Flat
+    """Of the latest block. Only a running service gives it."""
+    age_s: float
+    """In real seconds."""
+
+
+def read_report(directory: Path, clock: Clock) -> Report | None:
+    """The running service's answer, or else the status that it last wrote. None if there is neither."""
+    status, _, summary = ask_status(directory / STATE_FOLDER).partition(b"\n")
+    with suppress(ValueError):
+        return Report(parse_flat(status), parse_flat(summary), 0.0)
     path = status_path(directory)
     try:
-        return parse_flat(path.read_bytes()), abs(clock.now().timestamp() - path.stat().st_mtime)
+        return Report(parse_flat(path.read_bytes()), {}, abs(clock.now().timestamp() - path.stat().st_mtime))
     except FileNotFoundError:
         return None
     except ValueError as error:

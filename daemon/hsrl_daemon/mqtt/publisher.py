@@ -140,7 +140,7 @@ class Publisher:
             await self._publish(client, self._topic("profile"), parcel.profile, retain=True)
             await self._publish(client, self._topic("summary"), parcel.summary, retain=True)
         else:
-            self.events.note("state", "queue_damaged", "an unsent block was unreadable; the archive has it")
+            self.events.loss("queue_damaged", "an unsent block was unreadable; the archive has it")
         await asyncio.to_thread(self.outbox.remove, number)
 
     async def _publish(self, client: aiomqtt.Client, name: str, payload: bytes, *, retain: bool) -> None:

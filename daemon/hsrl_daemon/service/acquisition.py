@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -69,8 +69,10 @@ class Acquisition:
                 tasks.create_task(self._keep_acquiring())
         finally:
             self._disk.shutdown()
-            with suppress(OSError):  # by now there may be room for what only memory holds
-                self._journal_held()
+
+    def open_blocks(self) -> list[Block]:
+        """For a stop: the profiles that the journal has not taken yet, and that are in no closed block."""
+        return list(into_blocks(self._unjournalled, self.config.processing.block_seconds))
 
     async def _keep_acquiring(self) -> None:
         while True:

@@ -2,16 +2,17 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from hsrl_daemon.archive.archive import Archive
 from hsrl_daemon.config import SiteConfig
-from hsrl_daemon.events import Events
+from hsrl_daemon.events import Events, timestamp
 from hsrl_daemon.mqtt.publisher import Publisher
+from hsrl_daemon.service.attempts import Attempts
 from hsrl_daemon.service.checkpoint import CHECKPOINT_FILE, Checkpoint
 from hsrl_drivers.clock import Clock
 from hsrl_processing.calibration.stations import Stations
@@ -25,6 +26,9 @@ T = TypeVar("T")
 
 _HELD_BYTES = 64 << 20
 """The most data that may wait in memory for the retrieval, and the most that may wait for the disk."""
+
+_CRASHES_ALLOWED = 2
+"""One may be a power cut that had nothing to do with the block."""
 
 
 @dataclass
@@ -43,6 +47,8 @@ class Production:
         self.busy_since: float | None = None
         self._waiting: asyncio.Queue[Block] = asyncio.Queue()
         self._waiting_bytes = 0
+        self._in_hand: Block | None = None
+        self._attempts = Attempts(self.config.state_directory)
         self._unstored: deque[tuple[Block, Product]] = deque()
         self._thread = ThreadPoolExecutor(1, "production")
         self._station = self.stations.as_configured(self.clock.now())
@@ -53,7 +59,7 @@ class Production:
             self.checkpoint = Checkpoint.load(self._checkpoint_file)
             self._pipeline = Pipeline(self.config.processing, self.checkpoint.pipeline)
         except HsrlError as error:
-            self.events.note("state", "fresh_start", f"running estimates start anew: {error}")
+            self.events.loss("fresh_start", f"running estimates start anew: {error}")
 
     def unfinished(self) -> list[Profile]:
         """The journal's profiles that no product holds yet."""
@@ -67,6 +73,7 @@ class Production:
     def submit(self, block: Block) -> None:
         if self._waiting_bytes > _HELD_BYTES:
             self.events.alarm("processing_stuck", "blocks stay in the journal until the next start")
+            self._let_go(block, "the retrieval is stuck and the disk takes no writes")
             return
         self.events.clear("processing_stuck")
         self._waiting_bytes += _size(block)
@@ -82,22 +89,60 @@ class Production:
     async def run(self) -> None:
         try:
             while True:
-                await self._produce(await self._waiting.get())
+                self._in_hand = await self._waiting.get()
+                await self._produce(self._in_hand)
+                self._in_hand = None
                 self._waiting.task_done()
+        except asyncio.CancelledError:
+            self._thread.shutdown()
+            if self._in_hand:  # a stop is no crash
+                self._attempts.end(self._in_hand)
+            raise
         finally:
             self._thread.shutdown()
             with suppress(OSError):  # by now there may be room for what only memory holds
                 self._store_held()
 
+    def secure(self, open_blocks: Iterable[Block]) -> int:
+        """At a stop, put on disk what only memory holds. Returns how many profiles are lost."""
+        blocks = [*(block for block, _ in self._unstored), *filter(None, [self._in_hand])]
+        while not self._waiting.empty():
+            blocks.append(self._waiting.get_nowait())
+        reason = "the service stops while the disk takes no writes"
+        return sum(self._let_go(block, reason) for block in dict.fromkeys([*blocks, *open_blocks]))
+
+    def _let_go(self, block: Block, reason: str) -> int:
+        """The block leaves memory unfinished. What the journal has of it is processed at the next start."""
+        if lost := self.archive.secure(block):
+            span = f"from {timestamp(lost[0].start)} to {timestamp(lost[-1].stop)}"
+            self.events.loss("profiles_lost", f"{len(lost)} profiles {span} are lost: {reason}")
+        return len(lost)
+
     async def _produce(self, block: Block) -> None:
         self._waiting_bytes -= _size(block)
         self.busy_since = self.clock.monotonic()
-        product = await self._retrieve(block)
+        if await self._in_thread(lambda: self._attempts.begin(block)) < _CRASHES_ALLOWED:
+            product = await self._retrieve(block)
+        else:
+            product = self._set_aside(block)
         if self.publisher:
             await self.publisher.queue_block(product)
         await self._store(block, product)
+        await self._in_thread(lambda: self._attempts.end(block))
         self.on_product(product)
         self.busy_since = None
+
+    def _set_aside(self, block: Block) -> Product:
+        """An empty product. No processing sees the profiles, since any part of it may be what crashed."""
+        self.events.loss(
+            "block_set_aside",
+            f"the service died twice while it processed block {block.id}. Its raw data are archived, and"
+            " its product is empty",
+        )
+        flags = BlockQuality.PROCESSING_FAILED | (0 if block.well_dated else BlockQuality.CLOCK_SUSPECT)
+        product = empty_product(replace(block, profiles=()), self._station, flags)
+        product.values["profiles_excluded"][...] = len(block.profiles)
+        return replace(product, block_id=block.id)
 
     async def _retrieve(self, block: Block) -> Product:
         if self._waiting_bytes > _HELD_BYTES / 2:
@@ -130,12 +175,14 @@ class Production:
             self.events.alarm(
                 "archive_failed", f"block {failed.id} stays in the journal: {error}", cause=error
             )
+            self._let_go(failed, "they could be neither archived nor journalled")
         else:
             self.events.clear("archive_failed")
             self.events.clear("data_lost")
         while sum(_size(*held) for held in self._unstored) > _HELD_BYTES:
-            lost, _ = self._unstored.popleft()
-            self.events.alarm("data_lost", f"neither disk nor memory has room, from block {lost.id} on")
+            oldest, _ = self._unstored.popleft()
+            self.events.alarm("data_lost", "neither disk nor memory has room; the oldest blocks are dropped")
+            self._let_go(oldest, "neither disk nor memory has room")
 
     def _store_held(self) -> None:
         while self._unstored:

@@ -2,11 +2,10 @@
 
 import asyncio
 import os
-import sys
-from contextlib import suppress
 from pathlib import Path
 
 from hsrl_daemon.events import Events
+from hsrl_daemon.service.child import run_module
 from hsrl_processing.formats.product.folder import daily_files
 
 _TIME_LIMIT_REAL_S = 300.0
@@ -28,10 +27,13 @@ class Quicklooks:
                 return None
             product, changed = outdated
             self._failed[product] = changed
-            await _plot(product, self._picture(product))
+            try:
+                await _plot(product, self._picture(product))
+            except ChildProcessError as error:
+                raise ChildProcessError(f"{product.name}: {error}") from None
             os.utime(self._picture(product), ns=(changed, changed))
         except OSError as error:
-            self._events.alarm("quicklook_failed", str(error) or "it took too long", "warning")
+            self._events.alarm("quicklook_failed", str(error), "warning")
             return None
         del self._failed[product]
         self._events.clear("quicklook_failed")
@@ -50,19 +52,4 @@ class Quicklooks:
 
 
 async def _plot(product: Path, picture: Path) -> None:
-    command = (sys.executable, "-m", "hsrl_daemon", "plot", product, "--output", picture)
-    # In a group of its own, so that a Ctrl-C meant for the service does not pass for a failed plot.
-    child = await asyncio.create_subprocess_exec(
-        *command, stdout=asyncio.subprocess.DEVNULL, stderr=asyncio.subprocess.PIPE, process_group=0
-    )
-    try:
-        async with asyncio.timeout(_TIME_LIMIT_REAL_S):
-            _, complaint = await child.communicate()
-    finally:
-        if child.returncode is None:
-            with suppress(ProcessLookupError):
-                child.kill()
-            await child.communicate()
-    if child.returncode:
-        reason = complaint.decode(errors="replace").strip().rpartition("\n")[2]
-        raise ChildProcessError(f"{product.name}: {reason or f'exit status {child.returncode}'}")
+    await run_module("hsrl_daemon", "plot", product, "--output", picture, limit_s=_TIME_LIMIT_REAL_S)

@@ -14,6 +14,7 @@ from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.control.command_socket import serve_commands
 from hsrl_daemon.control.commands import CommandHandler
 from hsrl_daemon.control.instrument import Instrument
+from hsrl_daemon.control.states import State
 from hsrl_daemon.devices import Devices
 from hsrl_daemon.events import Events, Flat, timestamp
 from hsrl_daemon.mqtt import payloads
@@ -23,11 +24,14 @@ from hsrl_daemon.service import systemd
 from hsrl_daemon.service.acquisition import Acquisition
 from hsrl_daemon.service.production import Production
 from hsrl_daemon.service.quicklooks import Quicklooks
+from hsrl_daemon.service.repair import Repair
 from hsrl_daemon.service.upkeep import Upkeep
+from hsrl_daemon.service.usability import Usability
+from hsrl_daemon.status_socket import serve_status
 from hsrl_daemon.timekeeper import Timekeeper
 from hsrl_drivers.clock import Clock
 from hsrl_processing.calibration.stations import Stations
-from hsrl_processing.errors import ConfigError
+from hsrl_processing.errors import ConfigError, HsrlError
 from hsrl_processing.formats.atomic import write_atomically
 from hsrl_processing.product import Product
 from hsrl_processing.settings.storage import STATUS_FILE
@@ -57,6 +61,8 @@ class Service:
         self._config, self._clock, self._on_product = config, clock, on_product
         self._version, self._started = version("hsrl"), clock.monotonic()
         self._last_block: tuple[datetime, float] | None = None
+        self._summary: Flat = {}
+        self._lost_at_stop = 0
         self._stopping = asyncio.Event()
         self._changed = asyncio.Event()
 
@@ -73,7 +79,9 @@ class Service:
         if config.mqtt:
             outbox = Outbox(state / "outbox", config.mqtt.queue_mb * 1e6)
             self.publisher = Publisher(config.mqtt, config.site, outbox, events, self._commands)
+        self._usability = Usability(events)
         self._upkeep = Upkeep(clock, events, archive)
+        self._repair = Repair(config, clock, events, archive, self._upkeep)
         self.quicklooks = Quicklooks(config.require_storage().directory, events)
         self._production = Production(
             config, clock, events, stations, archive, self.publisher, self._produced
@@ -99,24 +107,31 @@ class Service:
             asyncio.get_running_loop().add_signal_handler(number, self.stop)
 
     async def run(self) -> None:
-        """Until `stop`, or until a part fails. The instrument is made safe first, while its links are up."""
+        """Until `stop`, or until a part fails. The instrument is made safe first, while its links are up.
+
+        Raises HsrlError if the stop loses profiles.
+        """
         self._acquisition.resume(await asyncio.to_thread(self._production.unfinished))
         async with AsyncExitStack() as stack:
 
             async def start(part: Coroutine[Any, Any, None]) -> None:
                 await stack.enter_async_context(self._running(part))
 
+            stack.callback(self.events.catch_up, final=True)
             await start(self._feed_watchdog())
             if self.publisher:
                 await start(self.publisher.run())
                 stack.push_async_callback(_briefly, self.publisher.drained)
             stack.push_async_callback(self._upkeep.once, flush=True)
             await start(self._upkeep.run())
+            stack.callback(self._secure)
             await start(self._production.run())
             stack.push_async_callback(_briefly, self._production.idle)
             await start(self._keep_drawing())
+            await start(self._repair.run())
             stack.callback((self._config.state_directory / STATUS_FILE).unlink, missing_ok=True)
             await start(self._keep_reporting())
+            await start(serve_status(self._answer, self._config.state_directory))
             await start(self._acquisition.run())
             await start(self._instrument.run())
             await start(serve_commands(self._commands, self._config.state_directory))
@@ -125,6 +140,11 @@ class Service:
                 systemd.notify(READY=1)
             await self._stopping.wait()
             systemd.notify(STOPPING=1, STATUS="making the instrument safe")
+        if self._lost_at_stop:
+            raise HsrlError(f"{self._lost_at_stop} profiles are lost, because the disk did not take them")
+
+    def _secure(self) -> None:
+        self._lost_at_stop = self._production.secure(self._acquisition.open_blocks())
 
     @asynccontextmanager
     async def _running(self, part: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
@@ -148,6 +168,7 @@ class Service:
         return {
             "time": timestamp(self._clock.now()),
             "site": self._config.site.name,
+            "altitude_m": self._config.site.altitude_m,
             "version": self._version,
             "simulated": self._config.simulation is not None,
             "clock_speed": self._clock.speed,
@@ -158,6 +179,7 @@ class Service:
             "alarms": ",".join(sorted(alarms)),
             "alarm_count": len(alarms),
             "alarm_severity": "error" if "error" in severities else "warning" if alarms else "",
+            **{f"alarm_{name}_message": alarm.message for name, alarm in alarms.items()},
             "digitizer_state": ("degraded" if troubled else "ok")
             if self._acquisition.connected
             else "offline",
@@ -165,6 +187,9 @@ class Service:
             **self._upkeep.disk,
             **self._instrument.status(),
         }
+
+    def _answer(self) -> bytes:
+        return payloads.encode(self.status()) + b"\n" + payloads.encode(self._summary)
 
     def behind(self) -> bool:
         """Whether frames or blocks come faster than they are dealt with, as under a fast clock they may."""
@@ -221,6 +246,12 @@ class Service:
 
     def _produced(self, product: Product) -> None:
         self._last_block = product.time, self._clock.monotonic()
+        self._summary = payloads.summary(product)
+        # The search for the line is a part of every start, until it fails or the lock is lost.
+        lock_is_overdue = not self.events.alarms.keys().isdisjoint({"unlocked", "line_not_found"})
+        self._usability.judge(
+            product, paused=self._instrument.state != State.MEASURING and not lock_is_overdue
+        )
         self._changed.set()
         self._on_product(product)
 

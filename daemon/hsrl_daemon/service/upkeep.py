@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from hsrl_daemon.archive.archive import Archive
@@ -32,15 +33,20 @@ class Upkeep:
         work = asyncio.ensure_future(asyncio.to_thread(self.archive.upkeep, self.clock.now(), flush=flush))
         try:
             await self._watch_disk()
-            for message in await asyncio.shield(work):
-                self.events.note("state", "file_set_aside", message)
+            await asyncio.shield(work)
         except Exception as error:
             self.events.alarm("upkeep_failed", f"daily files are not refreshed: {error}", "warning", error)
         else:
             self.events.clear("upkeep_failed")
         finally:
-            # A thread cannot be cancelled, and two of them must not merge the same day.
-            await asyncio.gather(work, return_exceptions=True)
+            # A thread cannot be cancelled, and what it has found is reported however it ends.
+            (reports,) = await asyncio.gather(work, return_exceptions=True)
+            self.report_damage(reports if isinstance(reports, list) else ())
+
+    def report_damage(self, messages: Iterable[str] = ()) -> None:
+        """These, and whatever else the archive has found."""
+        for message in (*messages, *self.archive.reports()):
+            self.events.loss("file_set_aside", message)
 
     async def _watch_disk(self) -> None:
         space = await asyncio.to_thread(self.archive.disk_space)

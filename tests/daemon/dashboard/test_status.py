@@ -35,6 +35,19 @@ def test_a_healthy_station_on_a_broker(mosquitto):
     assert "9500 m above sea level" in text and "250.0 GB free (50%)" in text
 
 
+def test_heights_have_one_reference_and_alarms_their_messages(mosquitto):
+    summary = payloads.summary(product()) | {"boundary_layer_height": 800}
+    alarm = {"alarms": "disk_low", "alarm_severity": "warning", "alarm_disk_low_message": "4.2 GB are free"}
+    report = present(altitude_m=500, state="calibrating", operator_request="Turn the rotator", **alarm)
+    publish(mosquitto, "alpha", ("summary", payloads.encode(summary)), ("status", report), retain=True)
+    code, text = ask("--broker", mosquitto.address)
+    assert "9000 m above the lidar" in text and "800 m above the lidar" in text and "sea level" not in text
+    assert code == 1 and text.splitlines()[0] == (
+        "WARNING alpha: calibrating; waiting for the operator: Turn the rotator"
+        " (then: hsrl command calibrate continue); disk_low: 4.2 GB are free"
+    )
+
+
 def test_a_retained_report_is_not_believed_unless_it_is_of_the_present(mosquitto):
     publish(mosquitto, "alpha", ("availability", "online"), ("status", status()), retain=True)
     code, text = ask("--broker", mosquitto.address, "--timeout", 2, "--json")
