@@ -33,8 +33,7 @@ class SiteConfig(DeviceSections, StationSettings):
     def _channels_are_recorded(self) -> Self:
         if self.digitizer and isinstance(self.digitizer.settings, LicelSettings):
             recorders = self.digitizer.settings.recorders
-            recorded = [f"BT{each.address:X}" for each in recorders if each.analog]
-            recorded += [f"BC{each.address:X}" for each in recorders if each.photon]
+            recorded = [dataset for each in recorders for dataset in each.datasets.values()]
             for name, channel in self.channels:
                 for key in ("dataset", "photon_dataset"):
                     if (dataset := getattr(channel, key, None)) and dataset not in recorded:

@@ -1,12 +1,13 @@
 from .cell import Cell, CellSettings, ZoneStatus
 from .clock import Clock
 from .device import Device, DeviceError, DeviceSettings
-from .digitizer import Digitizer, Frame, Readout
+from .digitizer import Adjustable, Digitizer, Frame, Readout, Rehearsable
 from .laser import Laser, LaserStatus
 from .lock_signal import LockSignal
 from .seeder import Seeder, SeederSettings, SeederStatus
 
 __all__ = [
+    "Adjustable",
     "Cell",
     "CellSettings",
     "Clock",
@@ -19,6 +20,7 @@ __all__ = [
     "LaserStatus",
     "LockSignal",
     "Readout",
+    "Rehearsable",
     "Seeder",
     "SeederSettings",
     "SeederStatus",

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,9 @@ class Readout:
     """As a Licel file states it: the level times 25/63."""
     pmt_voltage_v: float = 0.0
     clipped: NDArray[np.bool_] | None = None
+    wavelength_nm: float = 532.0
+    polarization: str = "o"
+    """As a Licel file states it: `p` is parallel, `s` perpendicular, `o` not selected."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,36 @@ class Digitizer(Device, Protocol):
         """Ramp the PMTs to their configured voltages, from wherever they are. May run beside `frames`."""
 
     async def lower_voltages(self) -> None:
-        """Bring every PMT to 0 V. May run beside `frames`."""
+        """Bring every PMT to 0 V, also if another of them fails. May run beside `frames`."""
 
     async def voltages(self) -> dict[str, float]:
         """The PMT voltages as read back, under flat housekeeping names such as `pmt_0_voltage_v`."""
+
+
+@runtime_checkable
+class Adjustable(Protocol):
+    """What a digitizer may offer beyond `Digitizer`, for aligning the lidar. All may run beside `frames`.
+
+    A change lasts until it is undone or the driver is built anew. `dataset` is an identifier such as `BT0`.
+    A value outside the configured limits raises DeviceError and changes nothing.
+    """
+
+    def set_frame_seconds(self, seconds: float | None) -> None:
+        """Make frames of about this length, but none longer than configured. None: as configured."""
+
+    async def set_voltage(self, dataset: str, volts: float) -> None:
+        """Change a PMT's working voltage. It is ramped there now only if the voltages are raised."""
+
+    async def set_discriminator(self, dataset: str, level: int) -> None:
+        """Change a photon counter's level, from the next frame on."""
+
+    async def restore_settings(self) -> None:
+        """Go back to the configured voltages and discriminator levels."""
+
+
+@runtime_checkable
+class Rehearsable(Protocol):
+    """What a digitizer may offer to `hsrl check`."""
+
+    async def rehearse(self) -> list[str]:
+        """Do all that precedes the first frame, with no trigger and no high voltage. Returns what to fix."""

@@ -1,168 +1,167 @@
-"""The push stream: which memories to ask for, how to cut frames, and what their words mean."""
+"""Push mode: the controller sums, and sends each sum to the push port without being asked."""
 
+import asyncio
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hsrl_drivers.digitizer import Readout
-from hsrl_drivers.licel.settings import LicelSettings, Recorder
-
-SHOT_OFFSET = 2
-"""A recorder counts two more shots than it has summed."""
+from hsrl_drivers.clock import Clock
+from hsrl_drivers.device import DeviceError
+from hsrl_drivers.licel.link import CommandLink, Stream
+from hsrl_drivers.licel.recorder import SHOT_OFFSET, Layout, Memories, Words
+from hsrl_drivers.licel.settings import LicelSettings
+from hsrl_drivers.licel.timeline import Span, Timeline
 
 _MARKER = b"\xff\xff"
 _HEADER_BYTES = 6
-_ECHO_BINS = 8
+_QUIET_S = 0.2
+"""A pause that ends a frame. It is far longer than the gaps between a frame's packets on a local network."""
+_GARBLED_FRAMES = 5
+"""After this many frames' worth of bytes with no good frame among them, the link counts as lost."""
 
-Words = NDArray[np.uint32]
 
-
-@dataclass(frozen=True)
-class RecorderType:
-    """The defaults describe recorders that are too old to say."""
-
-    adc_bits: int = 12
-    counter_bits: int = 4
-    memory_bins: int = 16384
-    bin_width_m: float = 7.5
+class GarbledError(DeviceError):
+    """Data arrive, but they are not the frames that were asked for."""
 
 
 @dataclass(frozen=True)
 class _Group:
     address: int
     memory: str
-    bins: int
     start: int
     """Where its shot count lies in the frame. A junk word follows, and then the bins."""
-
-    @property
-    def stop(self) -> int:
-        return self.start + 4 + 2 * self.bins
-
-
-def analog_sums(adc_bits: int, lsw: Words, msw: Words, phm: Words | None) -> tuple[Words, NDArray[np.bool_]]:
-    """Join the words of an analog sum, and take the clip flag from among them."""
-    if adc_bits == 12:
-        return (lsw | (msw & 0xFF) << 16).astype(np.uint32), msw & 0x100 != 0
-    sums = lsw | (msw & 0xFFF) << 16 | (msw >> 13) << 28
-    if phm is not None:
-        sums |= (phm & 0x100) << 23
-    return sums.astype(np.uint32), msw & 0x1000 != 0
 
 
 class PushStream:
     """Cuts frames from the bytes of the push port.
 
-    A frame has neither length nor checksum, and its marker also occurs in data. The vendor's client waits
-    for the next marker, a whole profile later. Here the request ends with a few bins of its first memory
-    once more: a frame that ends with the echo of its own beginning, and has a fitting shot count before
-    each memory, has neither lost nor gained bytes and is not the join of two.
+    A frame has neither length nor checksum, and its marker also occurs in data. So it is cut by length, and
+    accepted if each memory is preceded by a fitting shot count, no sum is beyond full scale, and it ends
+    where it should: at the start of the next frame, or at a pause in the stream. Licel's client always waits
+    for the next frame, which would delay each profile by its own length.
     """
 
     def __init__(
-        self, settings: LicelSettings, types: dict[int, RecorderType], byte_order: Literal["little", "big"]
+        self, settings: LicelSettings, layouts: Sequence[Layout], byte_order: Literal["little", "big"]
     ) -> None:
         self._settings = settings
-        self._types = types
+        self._layouts = layouts
         self._byte_order = byte_order
-        # Analog sums first: their noise makes the echo differ from frame to frame.
-        recorders = sorted(settings.recorders, key=lambda recorder: not recorder.analog)
-        wanted = [(r.address, memory, settings.bins) for r in recorders for memory in self._memories(r)]
-        self._groups: list[_Group] = []
-        for address, memory, bins in [*wanted, (*wanted[0][:2], _ECHO_BINS)]:
-            start = self._groups[-1].stop if self._groups else _HEADER_BYTES
-            self._groups.append(_Group(address, memory, bins, start))
-        self.frame_bytes = self._groups[-1].stop
+        wanted = [(each.recorder.address, name) for each in layouts for name in each.memories(settings.shots)]
+        group_bytes = 4 + 2 * settings.bins
+        self._groups = [_Group(*group, _HEADER_BYTES + n * group_bytes) for n, group in enumerate(wanted)]
+        self.frame_bytes = _HEADER_BYTES + len(wanted) * group_bytes
         self.skipped_bytes = 0
         """Since the last good frame."""
 
     @property
     def command(self) -> str:
-        groups = (f"{group.address} {group.bins + 1} {group.memory} A" for group in self._groups)
+        groups = (f"{group.address} {self._settings.bins + 1} {group.memory} A" for group in self._groups)
         return f"MPUSH {self._settings.shots} {' '.join(groups)}"
 
-    def cut(self, received: bytearray, voltages: dict[int, float]) -> tuple[int, tuple[Readout, ...]] | None:
-        """Remove the next whole frame, and whatever precedes it. Returns its timestamp and datasets."""
+    def cut(self, received: bytearray, *, quiet: bool) -> tuple[int, list[Memories]] | None:
+        """Remove the next whole frame, and whatever precedes it. Returns its timestamp and its memories.
+
+        `quiet` says that the stream has paused after the last of these bytes.
+        """
         start, frame = 0, None
         while frame is None and (start := received.find(_MARKER, start)) >= 0:
-            if len(received) - start < self.frame_bytes:
+            stop = start + self.frame_bytes
+            sequel = received[stop : stop + _HEADER_BYTES + 2]
+            if len(received) < stop or (len(sequel) < _HEADER_BYTES + 2 and not quiet):
                 break
-            if shots := self._shots(received, start):
-                frame = self._decode(bytes(received[start : start + self.frame_bytes]), shots, voltages)
-            start += self.frame_bytes if frame else 1
+            if not sequel or self._begins_frame(sequel):
+                frame = self._decode(received, start)
+            start = stop if frame else start + 1
         if start < 0:
             start = max(len(received) - 1, 0)
         self.skipped_bytes = 0 if frame else self.skipped_bytes + start
         del received[:start]
         return frame
 
-    def _memories(self, recorder: Recorder) -> list[str]:
-        kind, shots = self._types[recorder.address], self._settings.shots + SHOT_OFFSET
-        memories = ["LSW", "MSW"] * recorder.analog + ["PC"] * recorder.photon
-        # Bit 15 of the counts is a clip flag on some models: read it so only where no count can reach it.
-        many_counts = recorder.photon and shots << kind.counter_bits >= 1 << 15
-        large_sums = recorder.analog and shots << kind.adc_bits >= 1 << 31
-        return memories + ["PHM"] * (many_counts or large_sums)
+    def _begins_frame(self, data: bytearray) -> bool:
+        count = data[_HEADER_BYTES:]
+        return data.startswith(_MARKER) and len(count) == 2 and self._shots(count) is not None
 
-    def _shots(self, received: bytearray, start: int) -> dict[int, int] | None:
-        """The true shots of each recorder, if a whole frame begins at `start`."""
-        counts: dict[int, int] = {}
+    def _shots(self, count: bytearray) -> int | None:
+        """A recorder stops only after the next trigger, so it may sum a little more than was asked."""
+        shots = max(int.from_bytes(count, "little") - SHOT_OFFSET, 0)
+        return shots if shots <= self._settings.shots + SHOT_OFFSET else None
+
+    def _decode(self, received: bytearray, start: int) -> tuple[int, list[Memories]] | None:
+        shots: dict[int, int] = {}
         for group in self._groups:
-            count = int.from_bytes(received[start + group.start : start + group.start + 2], "little")
-            # A recorder stops only after the next trigger, so it may sum a little more than was asked.
-            if (
-                count > self._settings.shots + 2 * SHOT_OFFSET
-                or counts.setdefault(group.address, count) != count
-            ):
+            own = self._shots(received[start + group.start : start + group.start + 2])
+            if own is None or shots.setdefault(group.address, own) != own:
                 return None
-        first, echo = (start + self._groups[n].start + 4 for n in (0, -1))
-        if received[first : first + 2 * _ECHO_BINS] != received[echo : echo + 2 * _ECHO_BINS]:
+        if not any(shots.values()):
             return None
-        shots = {address: max(count - SHOT_OFFSET, 0) for address, count in counts.items()}
-        return shots if any(shots.values()) else None
-
-    def _decode(
-        self, frame: bytes, shots: dict[int, int], voltages: dict[int, float]
-    ) -> tuple[int, tuple[Readout, ...]] | None:
-        """None if a sum is larger than its shots can give."""
+        frame = bytes(received[start : start + self.frame_bytes])
         words: dict[int, dict[str, Words]] = {address: {} for address in shots}
-        for group in self._groups[:-1]:
-            bins = np.frombuffer(frame, "<u2", group.bins, group.start + 4)
+        for group in self._groups:
+            bins = np.frombuffer(frame, "<u2", self._settings.bins, group.start + 4)
             words[group.address][group.memory] = bins.astype(np.uint32)
-        readouts = []
-        for recorder in self._settings.recorders:
-            voltage = 0.0 if recorder.pmt is None else voltages.get(recorder.pmt, 0.0)
-            for readout in self._readouts(
-                recorder, words[recorder.address], shots[recorder.address], voltage
-            ):
-                if (
-                    readout.adc_bits
-                    and int(readout.sums.max()) > readout.shots + SHOT_OFFSET << readout.adc_bits
-                ):
-                    return None
-                readouts.append(readout)
-        return int.from_bytes(frame[2:_HEADER_BYTES], self._byte_order), tuple(readouts)
+        memories = [Memories(shots[address], words[address]) for address in shots]
+        if not all(map(Layout.within_full_scale, self._layouts, memories)):
+            return None
+        return int.from_bytes(frame[2:_HEADER_BYTES], self._byte_order), memories
 
-    def _readouts(
-        self, recorder: Recorder, words: dict[str, Words], shots: int, voltage: float
-    ) -> list[Readout]:
-        adc_bits, width = self._types[recorder.address].adc_bits, self._settings.bin_width_m
-        high, readouts = words.get("PHM"), []
-        if recorder.analog:
-            sums, clipped = analog_sums(adc_bits, words["LSW"], words["MSW"], high)
-            name, range_mv = f"BT{recorder.address:X}", float(recorder.range_mv)
-            readouts.append(
-                Readout(name, "analog", sums, shots, width, adc_bits, range_mv, 0.0, voltage, clipped)
-            )
-        if recorder.photon:
-            low = words["PC"]
-            counts, flag = (
-                (low & 0x7FFF, low >= 0x8000) if high is None else (low | (high & 0xFF) << 16, None)
-            )
-            name, level = f"BC{recorder.address:X}", recorder.discriminator * 25 / 63
-            readouts.append(
-                Readout(name, "photon", counts.astype(np.uint32), shots, width, 0, 0.0, level, voltage, flag)
-            )
-        return readouts
+
+@dataclass
+class Push:
+    link: CommandLink
+    port: Stream
+    stream: PushStream
+    settings: LicelSettings
+    clock: Clock
+
+    async def start(self) -> None:
+        counter = await self._read_counter()
+        self.port.received.clear()
+        self._timeline = Timeline(self.clock.monotonic(), counter, self.settings.repetition_hz)
+        await self.link.ask(self.stream.command, "MPUSH executed")
+
+    async def next_sum(self) -> tuple[Span, list[Memories]]:
+        port, stream, quiet = self.port, self.stream, False
+        arrival = self.clock.monotonic()
+        while not (cut := stream.cut(port.received, quiet=quiet or port.lost)):
+            if port.lost:
+                raise DeviceError(f"{self.link.name}: the data link was lost")
+            if stream.skipped_bytes > _GARBLED_FRAMES * stream.frame_bytes:
+                raise GarbledError(
+                    f"{self.link.name}: no valid frame in {stream.skipped_bytes} bytes of data"
+                )
+            if len(port.received) >= stream.frame_bytes:
+                quiet = not await port.wait(_QUIET_S / self.clock.speed)
+            else:
+                await self._await_data()
+                quiet = False
+            if not quiet:
+                arrival = self.clock.monotonic()
+        stamp_ms, memories = cut
+        return self._timeline.place(stamp_ms, arrival, max(each.shots for each in memories)), memories
+
+    async def _read_counter(self) -> tuple[int, float] | None:
+        """The controller's milliseconds and our time, from the quickest of a few exchanges."""
+        readings = []
+        for _ in range(3):
+            if reply := await self.link.offer("MILLISEC?", r" (\d+)\b"):
+                readings.append((int(reply[1]), self.clock.monotonic()))
+        return min(readings, key=lambda reading: reading[1] - reading[0] / 1000, default=None)
+
+    async def _await_data(self) -> None:
+        """Wait for as long as the laser is off. Like Licel's client, test an idle link with `*IDN?`."""
+        loop, timeout_s = asyncio.get_running_loop(), self.settings.timeout_s
+        frame_s = self.settings.shots / self.settings.repetition_hz / self.clock.speed
+        interval_s, overdue = min(timeout_s, max(frame_s / 3, 0.1)), loop.time() + 1.2 * frame_s
+        while not await self.port.wait(interval_s):
+            self.link.require_open()
+            if loop.time() > overdue:
+                try:
+                    await self.link.ask("*IDN?", ".")
+                except DeviceError:
+                    if await self.port.wait(0):
+                        return  # what arrived meanwhile is handed over first
+                    raise

@@ -18,11 +18,32 @@ class Recorder(DeviceSettings):
     discriminator: int = Field(8, ge=0, le=63, description="The photon counter's level; 63 is 25 mV.")
     pmt: int | None = Field(None, ge=0, le=15, description="The high-voltage module. Left out: set by hand.")
     voltage_v: int | None = Field(None, gt=0, description="The PMT's working voltage.")
+    wavelength_nm: float = Field(532.0, gt=0, lt=99999, description="Of the light that its PMT detects.")
+    polarization: Literal["o", "p", "s", "r", "l"] = Field(
+        "o", description="As in Licel files: none, parallel, perpendicular, right or left circular."
+    )
+    counting_only: bool = Field(False, description="A model PRxx-xx, which has no analog part.")
+    adc_bits: Literal[12, 14, 16] | None = Field(None, description="Needed if the recorder cannot report it.")
+    bin_width_m: float | None = Field(
+        None, gt=0, description="The recorder's own, undivided width. Needed if it cannot report it."
+    )
+
+    @property
+    def datasets(self) -> dict[Literal["analog", "photon"], str]:
+        """The identifiers of what it records."""
+        datasets: dict[Literal["analog", "photon"], str] = {}
+        if self.analog:
+            datasets["analog"] = f"BT{self.address:X}"
+        if self.photon:
+            datasets["photon"] = f"BC{self.address:X}"
+        return datasets
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if not (self.analog or self.photon):
             raise ValueError("records nothing; expected analog or photon to be true")
+        if self.counting_only and self.analog:
+            raise ValueError("counting_only needs analog = false and photon = true")
         if (self.pmt is None) != (self.voltage_v is None):
             raise ValueError("expected both pmt and voltage_v, or neither")
         return self
@@ -34,6 +55,9 @@ class LicelSettings(DeviceSettings):
     identity: str = Field("", description="Text that the controller's answer to `*IDN?` must contain.")
     password_file: Path | None = Field(None, description="For the kill port. Left out: the factory's.")
     timeout_s: float = Field(5.0, gt=0, description="For each exchange, in real seconds.")
+    transfer: Literal["push", "poll"] = Field(
+        "push", description="The controller sends each sum (`MPUSH`), or is asked for it (`DATA?`)."
+    )
     shots: int = Field(100, ge=1, le=65532, description="In one profile.")
     repetition_hz: float = Field(10.0, gt=0, description="The laser's pulse rate.")
     bins: int = Field(4000, ge=8, le=16300, description="In one profile.")

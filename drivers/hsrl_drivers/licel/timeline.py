@@ -1,10 +1,17 @@
 """From the controller's millisecond counter to the host's monotonic time."""
 
 import math
+from typing import NamedTuple
 
 _WRAP_S = 2**32 / 1000
 _DRIFT = 2e-4
 """The most by which two quartz clocks are taken to differ in rate."""
+
+
+class Span(NamedTuple):
+    began: float
+    ended: float
+    duty_cycle: float
 
 
 class Timeline:
@@ -21,7 +28,7 @@ class Timeline:
         self._ended = started
         self._first = True
 
-    def place(self, stamp_ms: int, arrival: float, shots: int) -> tuple[float, float, float]:
+    def place(self, stamp_ms: int, arrival: float, shots: int) -> Span:
         """When a sum began and ended, and its duty cycle."""
         duration = shots / self._repetition_hz
         elapsed = (stamp_ms - self._stamp_ms) % 2**32 / 1000
@@ -34,4 +41,4 @@ class Timeline:
         duty_cycle = shots / fired if fired else math.nan
         began = max(ended - duration, self._ended)
         self._stamp_ms, self._stamp_time, self._ended, self._first = stamp_ms, ended, ended, False
-        return began, ended, duty_cycle
+        return Span(began, ended, duty_cycle)

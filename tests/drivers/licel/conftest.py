@@ -50,9 +50,10 @@ async def rig():
     """Starts an emulator, and builds the driver for it. Keywords are keys of `[digitizer]`."""
     async with AsyncExitStack() as stack:
 
-        async def start(adc_bits=(16, 12), cold_fire=False, layers=(), connect=True, **keys):
+        async def start(adc_bits=(16, 12), cold_fire=False, layers=(), connect=True, width_m=7.5, **keys):
             laser = HandLaser()
             lidar = Lidar(Scene([Layer("marine", 0, 900, 3e-6), *layers]), bins=400)
+            lidar.bin_width_m = width_m
             controller = LicelController(Rack(laser, laser, lidar, adc_bits), cold_fire=cold_fire)
             port = await stack.enter_async_context(serve_licel(controller))
             recorders = [
@@ -68,15 +69,32 @@ async def rig():
             if connect:
                 await driver.connect()
 
-            async def pushing():
+            async def summing():
                 """The frames, and the task that waits for the first of them."""
                 frames = await stack.enter_async_context(aclosing(driver.frames()))
                 heard.clear()
                 first = asyncio.ensure_future(anext(frames))
                 stack.push_async_callback(_finish, first)
-                while not (first.done() or (controller.push_port and any("MPUSH" in line for line in heard))):
-                    await asyncio.sleep(0.001)
+                await started(first)
                 return frames, first
+
+            async def started(frame):
+                """Wait until the recorders sum, or the task that waits for a frame has ended."""
+                while not (
+                    frame.done() or "MSTART" in heard or (controller.push_port and controller.rack.push)
+                ):
+                    await asyncio.sleep(0.001)
+
+            async def shoot(frame):
+                """Fire until the task has its frame, one shot each time that a polling driver has looked."""
+                frame = asyncio.ensure_future(frame)
+                while not frame.done():
+                    if controller.rack.push or heard[-2:] == ["STAT?"] * 2:
+                        heard.append("(shot)")
+                        laser.fire(1)
+                        controller.advance()
+                    await asyncio.sleep(0.001)
+                return frame.result()
 
             return SimpleNamespace(
                 laser=laser,
@@ -86,7 +104,8 @@ async def rig():
                 driver=driver,
                 settings=settings,
                 heard=heard,
-                pushing=pushing,
+                summing=summing,
+                shoot=shoot,
             )
 
         yield start

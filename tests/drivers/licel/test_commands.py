@@ -31,7 +31,7 @@ async def test_reconnecting_leaves_the_voltages_alone(rig):
     await bench.driver.connect()
     await bench.driver.raise_voltages()
     assert bench.rack.voltages[0] == 800
-    assert not [line for line in bench.heard if line.startswith(("PMTG", "TRTYPE", "SLAVE"))]
+    assert not [line for line in bench.heard if line.startswith(("PMTG", "TRTYPE"))]
 
 
 async def test_a_voltage_found_above_the_limit_is_brought_straight_down(rig):
@@ -97,7 +97,7 @@ async def test_debug_text_after_a_reply_is_ignored(rig):
     bench.controller.respond = lambda request: respond(request).replace(b"\r\n", b" dbg 0x17\r\n")
     await bench.driver.connect()
     await bench.driver.raise_voltages()
-    _, first = await bench.pushing()
+    _, first = await bench.summing()
     bench.laser.fire(100)
     assert (await first).readouts[0].pmt_voltage_v == 800
 
@@ -106,7 +106,7 @@ async def test_the_link_of_a_crashed_host_is_killed(rig, tmp_path):
     (tmp_path / "password").write_text("sesame\n")
     bench = await rig(timeout_s=0.7)
     await bench.driver.raise_voltages()
-    await bench.pushing()
+    await bench.summing()
     bench.controller.password = "sesame"
     settings = bench.settings.model_copy(update={"password_file": tmp_path / "password"})
     restarted = LicelDigitizer(settings, bench.laser)
@@ -115,16 +115,98 @@ async def test_the_link_of_a_crashed_host_is_killed(rig, tmp_path):
     await restarted.close()
 
 
+async def test_another_rack_is_refused_and_left_alone(rig):
+    bench = await rig(identity="rack 7", connect=False)
+    for attempt in (bench.driver.connect, bench.driver.lower_voltages):
+        with pytest.raises(DeviceError, match="expected 'rack 7'"):
+            await attempt()
+    assert set(bench.heard) == {"*IDN?"}
+
+
+async def test_push_mode_is_ended_on_taking_over_and_on_leaving(rig):
+    bench = await rig()
+    await bench.summing()
+    bench.controller.inject(Fault.DROPPED_LINK)
+    assert bench.rack.push
+    await bench.driver.connect()
+    assert not bench.rack.push
+    await bench.summing()
+    await bench.driver.close()
+    assert not bench.rack.push
+
+
+@pytest.mark.parametrize("connected", [False, True])
 @pytest.mark.parametrize(
-    ("keys", "message"),
+    "odd_replies",
     [
-        ({"identity": "rack 7"}, "expected 'rack 7'"),
-        ({"recorders": [{"address": 5}]}, "no recorder answers at address 5"),
+        {"STAT?": "", "SELECT": "", "PMT?": ""},
+        {"PMTG 0": "PMT 0 is not available", "PMT? 0": "PMT 0 is not available"},
+        {"PMTG 0": "", "PMT? 0": ""},
+        {"PMTG 0": "E17"},
     ],
 )
-async def test_another_rack_is_refused(rig, keys, message):
+async def test_each_voltage_is_lowered_whatever_else_is_broken(rig, odd_replies, connected):
+    silent = odd_replies.get("PMTG 0") == ""
+    bench = await rig(connect=False, timeout_s=0.7 if silent else 20)
+    bench.rack.voltages.update({0: 800, 1: 780})
+    bench.controller.odd_replies = odd_replies
+    if connected:
+        await bench.driver.connect()
+    if "PMTG 0" in odd_replies:
+        with pytest.raises(DeviceError, match=r"PMT 0 was not lowered.*the other PMTs were set to 0 V"):
+            await bench.driver.lower_voltages()
+    else:
+        await bench.driver.lower_voltages()
+    assert (bench.rack.voltages[0], bench.rack.voltages[1]) == (800 * ("PMTG 0" in odd_replies), 0)
+
+
+async def test_a_controller_that_ignores_voltages_while_it_pushes_is_polled(rig):
+    bench = await rig(shots=5)
+    bench.controller.ignored_while_pushing |= {"PMTG", "PMT?"}
+    await bench.driver.raise_voltages()
+    _, first = await bench.summing()
+    await bench.driver.lower_voltages()
+    assert not any(bench.rack.voltages.values())
+    assert (await bench.shoot(first)).readouts[0].shots == 5
+
+
+async def test_a_voltage_and_a_discriminator_can_be_tried_and_undone(rig):
+    bench = await rig(shots=5)
+    await bench.driver.set_voltage("BT1", 700)
+    assert not any(bench.rack.voltages.values())
+    await bench.driver.raise_voltages()
+    frames, first = await bench.summing()
+    await bench.driver.set_voltage("BC0", 900)
+    await bench.driver.set_discriminator("BC0", 21)
+    _, counts, other = (await bench.shoot(first)).readouts
+    assert (counts.pmt_voltage_v, counts.discriminator, other.pmt_voltage_v) == (900, 21 * 25 / 63, 700)
+    assert settings_of(bench.heard, 0) == [850, 900]
+    assert bench.rack.recorders[0].discriminator == 21
+    await bench.driver.restore_settings()
+    await bench.shoot(anext(frames))
+    assert (bench.rack.voltages[0], bench.rack.voltages[1], bench.rack.recorders[0].discriminator) == (
+        800,
+        780,
+        8,
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments", "message"),
+    [
+        ("set_voltage", ("BT0", 901), "max_voltage_v = 900"),
+        ("set_voltage", ("BT0", float("nan")), "max_voltage_v"),
+        ("set_voltage", ("BT7", 500), "expected one of BT0, BC0, BT1"),
+        ("set_discriminator", ("BC0", 64), "from 0 to 63"),
+        ("set_discriminator", ("BT1", 5), "counts no photons"),
+    ],
+)
+async def test_a_trial_beyond_the_limits_is_refused(rig, method, arguments, message):
+    bench = await rig()
     with pytest.raises(DeviceError, match=message):
-        await rig(**keys)
+        await getattr(bench.driver, method)(*arguments)
+    await bench.driver.raise_voltages()
+    assert bench.rack.voltages[0] == 800
 
 
 async def test_another_kind_of_device_is_refused(rig):
@@ -139,7 +221,7 @@ async def test_an_absent_controller_is_named(rig):
     absent = LicelDigitizer(bench.settings.model_copy(update={"port": free_port()}), bench.laser)
     with pytest.raises(DeviceError, match=r"127\.0\.0\.1.*Connection refused"):
         await absent.connect()
-    with pytest.raises(DeviceError, match="not connected"):
+    with pytest.raises(DeviceError, match="Connection refused"):
         await absent.lower_voltages()
 
 
@@ -154,6 +236,7 @@ async def test_an_absent_controller_is_named(rig):
         ),
         ({"recorders": [{"address": 0, "pmt": 0}]}, "both pmt and voltage_v"),
         ({"recorders": [{"address": 0, "analog": False}]}, "records nothing"),
+        ({"recorders": [{"address": 0, "counting_only": True}]}, "needs analog = false"),
         ({"recorders": [{"address": 0}, {"address": 0}]}, "listed twice"),
     ],
 )

@@ -1,4 +1,4 @@
-"""The parts of the protocol that our driver does not use."""
+"""The emulator against the description of the protocol."""
 
 import numpy as np
 

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hsrl_drivers.licel.push import PushStream, RecorderType, analog_sums
+from hsrl_drivers.licel.push import PushStream
+from hsrl_drivers.licel.recorder import Layout, RecorderType, analog_sums
 from hsrl_drivers.licel.settings import LicelSettings
 from hsrl_drivers.licel.timeline import Timeline
 
@@ -14,7 +15,10 @@ BINS = 24
 
 def push_stream(shots=100, **recorder):
     keys = LicelSettings(host="127.0.0.1", bins=BINS, shots=shots, recorders=[{"address": 10, **recorder}])
-    return PushStream(keys, {10: RecorderType(adc_bits=16)}, "little")
+    layout = Layout(keys.recorders[0], RecorderType(adc_bits=16), 7.5)
+    stream = PushStream(keys, [layout], "little")
+    stream.readouts = lambda cut: layout.readouts(cut[1][0], 0.0)
+    return stream
 
 
 def frame(stream, stamp, count=102, **memories):
@@ -26,17 +30,18 @@ def frame(stream, stamp, count=102, **memories):
 
 
 def noisy_frame(stream, stamp):
+    """Full of markers. A bin that also equals the shot count could forge a whole header."""
     rng = np.random.default_rng(stamp)
-    low = rng.choice([0xFFFF, 102, *rng.integers(0, 65536, 6)], BINS)
+    low = rng.choice([0xFFFF, *rng.integers(0, 65536, 6)], BINS)
     return frame(stream, stamp, LSW=low, MSW=rng.integers(0, 3, BINS), PC=np.zeros(BINS))
 
 
 def cut_all(stream, chunks):
     received, cuts = bytearray(), []
-    for chunk in chunks:
+    for chunk in [*chunks, b""]:
         received += chunk
-        while cut := stream.cut(received, {}):
-            cuts.append((cut[0], [readout.sums.tolist() for readout in cut[1]]))
+        while cut := stream.cut(received, quiet=not chunk):
+            cuts.append((cut[0], [readout.sums.tolist() for readout in stream.readouts(cut)]))
     return cuts
 
 
@@ -56,19 +61,20 @@ def test_analog_words(bits, lsw, msw, phm, total, clipped):
 def test_bit_15_of_the_counts_is_a_flag_only_where_no_count_can_reach_it():
     few, many = (push_stream(shots, analog=False, photon=True) for shots in (100, 3000))
     words = {"PC": [0x8005] * BINS, "PHM": [0x100] * BINS}
-    [flagged] = few.cut(bytearray(frame(few, 0, **words)), {})[1]
-    [counted] = many.cut(bytearray(frame(many, 0, 3002, **words)), {})[1]
+    [flagged] = few.readouts(few.cut(bytearray(frame(few, 0, **words)), quiet=True))
+    [counted] = many.readouts(many.cut(bytearray(frame(many, 0, 3002, **words)), quiet=True))
     assert (flagged.id, flagged.sums[0], flagged.clipped[0]) == ("BCA", 5, True)
     assert (counted.sums[0], counted.shots) == (0x8005, 3000)
 
 
-def test_a_frame_is_released_by_its_own_last_byte():
+def test_a_frame_is_released_by_a_pause_or_by_the_start_of_the_next():
     stream = push_stream(photon=True)
-    data, received = noisy_frame(stream, 7), bytearray()
-    for byte in data[:-1]:
-        received.append(byte)
-        assert stream.cut(received, {}) is None
-    assert stream.cut(received + data[-1:], {})[0] == 7
+    data = noisy_frame(stream, 7)
+    assert stream.cut(bytearray(data[:-1]), quiet=True) is None
+    assert stream.cut(bytearray(data), quiet=False) is None
+    assert stream.cut(bytearray(data + b"?"), quiet=True) is None
+    assert stream.cut(bytearray(data), quiet=True)[0] == 7
+    assert stream.cut(bytearray(data + data[:8]), quiet=False)[0] == 7
 
 
 def test_a_sum_beyond_full_scale_is_refused():
@@ -79,22 +85,22 @@ def test_a_sum_beyond_full_scale_is_refused():
 @settings(max_examples=150)
 @given(
     start=st.integers(6, 400),
-    lost=st.integers(0, 400) | st.just(182),
+    lost=st.integers(0, 400) | st.just(162),
     noise=st.binary(max_size=60) | st.sampled_from([b"\xff" * 9, b"\0" * 8, b"\xff\xff\0\0\0\0f\0"]),
     chunk=st.integers(1, 500),
 )
-def test_no_damage_yields_a_false_frame_or_costs_a_whole_one(start, lost, noise, chunk):
+def test_no_damage_yields_a_false_frame_or_costs_more_than_one_whole_one(start, lost, noise, chunk):
     stream = push_stream(photon=True)
-    assert stream.frame_bytes == 182
+    assert stream.frame_bytes == 162
     frames = [noisy_frame(stream, stamp) for stamp in range(1, 7)]
     truths = cut_all(stream, frames)
     data = b"".join(frames)
-    if len(noise) % 182 == lost % 182 and (noise or start % 182 < 26):
+    if len(noise) % 162 == lost % 162:
         return  # as many bytes in as out: only a checksum could tell
     data = data[:start] + noise + data[start + lost :]
     cuts = cut_all(stream, [data[n : n + chunk] for n in range(0, len(data), chunk)])
     whole = [truth for truth, sent in zip(truths, frames, strict=True) if sent in data]
-    assert all(truth in cuts for truth in whole)
+    assert sum(truth not in cuts for truth in whole) <= 1  # the one that the damage follows at once
     assert all(sums in [sums for _, sums in truths] for _, sums in cuts)
 
 

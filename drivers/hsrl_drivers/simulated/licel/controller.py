@@ -17,6 +17,7 @@ from hsrl_drivers.simulated.server import Emulator
 _RANGES_MV = (500, 100, 20)
 _ACTIONS = ("START", "STOP", "CONTINUE", "CLEAR")
 _NEWER_COMMANDS = ("TRTYPE?", "SETMAXSHOTS", "PRETRIG", "FREQDIV", "FREQDIV?", "BLOCK")
+_HAS_DIVIDER = 0x40
 _LEDGER_FRAMES = 200_000
 _SEND_BUFFER_BYTES = 4 << 20
 
@@ -37,6 +38,10 @@ class LicelController(Emulator):
         self.links = 0
         self.frames_left = math.inf
         """How many more frames are sent. Later ones are summed and dropped."""
+        self.ignored_while_pushing = {"SINGLE", "SELECT", "TRTYPE?", "DATA?"}
+        """That a real controller ignores the first is known. The others are a guess."""
+        self.odd_replies: dict[str, str] = {}
+        """For a broken or older rack: a request that starts with a key gets its line, or none for ""."""
         self._cold_fire = cold_fire
         self._selected: list[int] = []
         self._rng = np.random.default_rng(rack.lidar.seed)
@@ -92,6 +97,11 @@ class LicelController(Emulator):
     def respond(self, request: str) -> bytes:
         self.advance()
         command, *arguments = request.replace(",", " ").split() or [""]
+        for start, line in self.odd_replies.items():
+            if request.startswith(start):
+                return f"{line}\r\n".encode() if line else b""
+        if self.rack.push and command in self.ignored_while_pushing:
+            return f"{command} ignored due to active PUSH mode\r\n".encode()
         try:
             if command == "DATA?":
                 return self.rack.read(self._group(arguments))
@@ -118,6 +128,8 @@ class LicelController(Emulator):
                 return self._select([int(argument) for argument in arguments])
             case "MPUSH", [shots, _, *_]:
                 groups = [self._group(arguments[n : n + 4]) for n in range(1, len(arguments), 4)]
+                if len({(group.address, group.memory) for group in groups}) < len(groups):
+                    raise ValueError(groups)  # no known client names a memory twice
                 self.rack.push = Push(_within(shots, 1, 65532), groups)
             case "SLAVE", []:
                 self.rack.push = None
@@ -171,11 +183,9 @@ class LicelController(Emulator):
             return f"FREQDIV {recorder.divider_exponent} 0"
         if command == "TRTYPE?":
             recorder.run("CLEAR")
-            if self.rack.push:
-                self.rack.push.summed, self.rack.push.lit = 0, 0
             return (
                 f"TRTYPE ADC Bits {recorder.adc_bits} PC Bits 4 FIFOLength {MEMORY_BINS} "
-                f"binwidth {self.rack.lidar.bin_width_m:g} ID 0 HWCAP 88 binshift 0.0"
+                f"binwidth {self.rack.lidar.bin_width_m:g} ID 0 HWCAP {recorder.capabilities} binshift 0.0"
             )
         return None
 
@@ -192,7 +202,8 @@ def _set(recorder: Recorder, command: str, arguments: list[str]) -> str:
             recorder.discriminator = _within(level, 0, 63)
             return f"DISCRIMINATOR set to {level}"
         case "FREQDIV", [exponent, "0"]:
-            recorder.divider_exponent = _within(exponent, 0, 7)
+            if recorder.capabilities & _HAS_DIVIDER:  # the others say nothing of ignoring it
+                recorder.divider_exponent = _within(exponent, 0, 7)
             return f"FREQDIV {exponent} 0 executed"
         case "SETMAXSHOTS", [limit]:
             recorder.count_limit = _within(limit, 2, 65534)

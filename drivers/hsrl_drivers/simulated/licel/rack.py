@@ -141,6 +141,8 @@ class Rack:
             analog, photon = (
                 any(g.memory in kind for g in own) for kind in (ANALOG_MEMORIES, PHOTON_MEMORIES)
             )
+            if not self.recorders[address].adc_bits:
+                analog, photon = False, True
             shots[address] = min(push.shots, self.recorders[address].count_limit - 2)
             bins = max(max(group.words for group in own) - 1, 1)
             sums[address] = self._sum(address, light, bins, shots[address], photon=photon)

@@ -28,9 +28,11 @@ class Sums:
         analog, counts = self.analog[: count - 1], self.counts[: count - 1]
         clipped = self.clipped[: count - 1].astype(np.uint32)
         words: NDArray[np.integer]
+        if not self.adc_bits:
+            analog, counts = counts, np.zeros_like(counts)
         if memory == "LSW":
             words = analog
-        elif memory == "MSW" and self.adc_bits == 12:
+        elif memory == "MSW" and self.adc_bits != 16:
             words = analog >> 16 & 0xFF | clipped << 8
         elif memory == "MSW":
             words = analog >> 16 & 0xFFF | clipped << 12 | (analog >> 28 & 7) << 13
@@ -43,10 +45,15 @@ class Sums:
 
 @dataclass
 class Recorder:
-    """As at power-up. A 12-bit one is of the old kind, which lacks the newer commands."""
+    """As at power-up. A 12-bit one is of the old kind, which lacks the newer commands.
+
+    One with no ADC bits only counts photons, and holds the counts where the others hold the analog sum.
+    """
 
     detector: Detector
     adc_bits: int
+    capabilities: int = 0x58
+    """Pretrigger, trigger blocking and the frequency divider."""
     range_mv: int = 500
     discriminator: int = 0
     high_threshold: bool = False
@@ -92,7 +99,7 @@ class Recorder:
         range_m = (np.arange(bins) + 0.5) * bin_width_m * merged
         analog = counts = np.zeros(bins, np.uint32)
         clipped = np.zeros(bins, np.bool_)
-        if shots:
+        if shots and self.adc_bits:
             analog, clipped = self.detector.analog(
                 light,
                 range_m,
