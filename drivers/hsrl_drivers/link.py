@@ -58,6 +58,8 @@ class Link:
         gap_s: float = 0.0,
     ) -> None:
         self.name = f"{name} at {port.address}"
+        self.exclusive = True
+        """Whether the port is refused while another hsrl process has it."""
         self._port = port
         self._clock = clock
         self._identify = identify
@@ -116,7 +118,8 @@ class Link:
         if self._held:
             return
         with ExitStack() as held:
-            _claim(held.enter_context(socket.socket(socket.AF_UNIX)), self._port.address)
+            if self.exclusive:
+                _claim(held.enter_context(socket.socket(socket.AF_UNIX)), self._port.address)
             self._port.open()
             held.callback(self._port.close)
             self._held, self._in_step = held.pop_all(), False

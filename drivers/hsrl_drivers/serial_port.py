@@ -28,6 +28,7 @@ class SerialPort:
         self, address: str, *, baud: int, framing: str, terminator: str, reply: bytes, timeout_s: float
     ) -> None:
         self.address = address
+        self.exclusive = True
         self._baud = baud
         self._framing = framing
         self._terminator = terminator
@@ -47,7 +48,7 @@ class SerialPort:
                 stopbits=int(stop_bits),
                 timeout=0,
                 write_timeout=self._timeout_s,
-                exclusive=True,
+                exclusive=self.exclusive,
             )
         except (termios.error, ValueError) as error:
             raise OSError(f"the port does not take {self._baud} baud, {self._framing}: {error}") from None
