@@ -5,6 +5,8 @@ from datetime import datetime
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.flags import BlockQuality
+from hsrl_processing.physics.atmosphere import Air
+from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.product import Provenance
 
 
@@ -25,18 +27,6 @@ class Signal:
 
 
 @dataclass(frozen=True, eq=False)
-class Air:
-    """The molecular atmosphere by range bin."""
-
-    temperature_k: Floats
-    pressure_pa: Floats
-    backscatter: Floats
-    """Of both polarizations, in 1/(m sr)."""
-    extinction: Floats
-    depolarization: float
-
-
-@dataclass(frozen=True, eq=False)
 class Signals:
     """Channels on one range grid, each divided by its gain.
 
@@ -53,10 +43,7 @@ class Signals:
     time: datetime
     """The centre of the block, UTC."""
     seconds: int
-    range_m: Floats
-    altitude_m: Floats
-    """Above sea level."""
-    zenith_deg: float
+    grid: RangeGrid
     parallel: Signal | None
     """None if the block has no usable profile."""
     perpendicular: Signal | None
@@ -64,6 +51,8 @@ class Signals:
     """None also if the filter cannot be trusted; the other channels then serve the elastic fallback."""
     wide_fov: Signal | None
     air: Air
+    molecular_return: Floats
+    """b_m exp(-2 tau_m) / r^2: the signal of air alone, but for a constant and the overlap."""
     molecular_transmittance: Floats
     """T_m by bin. Under `clear_air_range_m` only its shape is known, and the retrieval finds its scale."""
     aerosol_transmittance: float
@@ -75,3 +64,11 @@ class Signals:
     profiles_excluded: int
     block_quality: BlockQuality
     provenance: Provenance
+
+    @property
+    def range_m(self) -> Floats:
+        return self.grid.range_m
+
+    @property
+    def altitude_m(self) -> Floats:
+        return self.grid.altitude_m

@@ -1,10 +1,10 @@
-"""Pooling over time, on evidence made directly from a known lidar ratio."""
+"""Pooling over time, on equations made directly from a known lidar ratio."""
 
 import numpy as np
 import pytest
 
-from hsrl_processing.retrieval.joint import TRACERS, Evidence
-from hsrl_processing.retrieval.lidar_ratio import solve
+from hsrl_processing.retrieval.extinction.normal_equations import PREDICTORS, NormalEquations
+from hsrl_processing.retrieval.extinction.pooling import pooled_lidar_ratio
 
 HEIGHT = np.linspace(-1, 1, 16)
 LAGS = range(-100, 1)
@@ -13,13 +13,13 @@ LAGS = range(-100, 1)
 def latest(slope, seed):
     """The last block's error and sigma by knot. Each block measures 30 + slope(lag) h to 5 sr."""
     noise = np.random.default_rng(seed).normal(0, 5, (len(LAGS), HEIGHT.size))
-    weight = np.pad(np.full(HEIGHT.size, 5.0**-2), (TRACERS, 0))
-    measured = np.pad([30 + slope(lag) * HEIGHT for lag in LAGS] + noise, ((0, 0), (TRACERS, 0)))
+    weight = np.pad(np.full(HEIGHT.size, 5.0**-2), (PREDICTORS, 0))
+    measured = np.pad([30 + slope(lag) * HEIGHT for lag in LAGS] + noise, ((0, 0), (PREDICTORS, 0)))
     own, *earlier = (
-        Evidence(100, np.diag(weight), weight * x, 9000, 10350, 5e-6, 0.3) for x in measured[::-1]
+        NormalEquations(100, np.diag(weight), weight * x, 9000, 10350, 5e-6, 0.3) for x in measured[::-1]
     )
-    mean, covariance = solve(own, [[layer] for layer in earlier], [], 0.025)
-    return mean[TRACERS:] - 30 - slope(0) * HEIGHT, np.sqrt(np.diag(covariance)[TRACERS:])
+    mean, covariance = pooled_lidar_ratio(own, [[layer] for layer in earlier], [], 0.025)
+    return mean[PREDICTORS:] - 30 - slope(0) * HEIGHT, np.sqrt(np.diag(covariance)[PREDICTORS:])
 
 
 def test_a_shape_that_turns_over_is_followed_and_its_sigma_holds():

@@ -11,9 +11,8 @@ import pytest
 from hsrl_drivers.simulated.sky import Layer
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality, FeatureClass
-from hsrl_processing.pipeline import Pipeline, context, empty_product, look_ahead
+from hsrl_processing.pipeline import Pipeline, context, empty_product, look_ahead, steps
 from hsrl_processing.profile import Condition
-from hsrl_processing.retrieval import stages
 from hsrl_processing.variables import VARIABLES
 from tests.support.skies import figures, observe
 
@@ -78,8 +77,8 @@ def test_a_damaged_or_newer_state_is_refused(sky):
     for damaged in (b"", b"text", state[:200], state[:-2000] + bytes(1000) + state[-1000:]):
         with pytest.raises(HsrlError, match="damaged"):
             Pipeline(settings(sky), damaged)
-    np.savez(newer, format_version=2)
-    with pytest.raises(HsrlError, match="format 2"):
+    np.savez(newer, format_version=3)
+    with pytest.raises(HsrlError, match="format 3"):
         Pipeline(settings(sky), newer.getvalue())
 
 
@@ -119,9 +118,9 @@ def test_one_bad_block_costs_its_own_product_only(sky, stage, monkeypatch):
     if stage == "prepare":
         blocks[2] = without_molecular(blocks[2])
     else:
-        real = getattr(stages, stage)
+        real = getattr(steps, stage)
         monkeypatch.setattr(
-            stages,
+            steps,
             stage,
             lambda signals, *rest: 1 / (signals.time != blocks[2].centre) and real(signals, *rest),
         )

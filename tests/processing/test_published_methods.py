@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.signal import savgol_filter
 
-from hsrl_processing.retrieval.iir import iir_lidar_ratio
-from hsrl_processing.retrieval.iir_window import Observations, Window
-from hsrl_processing.retrieval.standard import (
+from hsrl_processing.retrieval.extinction.iir_image import iir_lidar_ratio
+from hsrl_processing.retrieval.extinction.iir_window import Observations, Window
+from hsrl_processing.retrieval.extinction.savitzky_golay import (
     blur_variance,
     extinction_blur_variance,
     smooth,

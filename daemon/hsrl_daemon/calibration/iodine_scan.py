@@ -16,7 +16,8 @@ from hsrl_processing.calibration import Estimate, fit_iodine_scan
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.physics import iodine
 from hsrl_processing.physics.atmosphere import standard_atmosphere
-from hsrl_processing.preprocessing.datasets import average, bin_centres, find_trace
+from hsrl_processing.physics.grid import RangeGrid
+from hsrl_processing.preprocessing.datasets import average, find_trace
 from hsrl_processing.profile import Condition, Profile
 from hsrl_processing.settings.instrument import Channel
 from hsrl_processing.station import Station
@@ -140,7 +141,7 @@ def _stray_light(attempt: Attempt, steps: Sequence[_Step], unlit: Sequence[Profi
 def _first_bins(profiles: Sequence[Profile], channel: Channel, window_m: tuple[float, float]) -> Floats:
     traces = [find_trace(profile, channel.dataset, "the iodine scan") for profile in profiles]
     mean = average(traces, channel.zero_bin, channel.dead_time_ns, "the iodine scan").value
-    range_m = bin_centres(mean.size, traces[0].bin_width_m)
+    range_m = RangeGrid(mean.size, traces[0].bin_width_m).range_m
     pulse = mean[(range_m >= window_m[0]) & (range_m <= window_m[1])]
     if pulse.size < 2 or np.isnan(pulse).any():
         raise RetrievalError(

@@ -10,8 +10,8 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.averaging import segment_means
 from hsrl_processing.calibration import Estimate, clear_air_gain, rayleigh_fit
 from hsrl_processing.errors import RetrievalError
+from hsrl_processing.physics.atmosphere import molecular_return
 from hsrl_processing.preprocessing import prepare_calibration
-from hsrl_processing.preprocessing.channel import molecular_return
 from hsrl_processing.profile import Profile
 from hsrl_processing.signals import Signals
 

@@ -14,7 +14,7 @@ from hsrl_processing.calibration.estimate import (
     weighted_sum,
 )
 from hsrl_processing.errors import RetrievalError
-from hsrl_processing.preprocessing.channel import molecular_return
+from hsrl_processing.physics.atmosphere import molecular_return
 from hsrl_processing.signals import Signal, Signals
 
 _TOLERATED_EXTINCTION = 3e-6

@@ -10,8 +10,8 @@ from hsrl_processing.companion.methods import doppler
 from hsrl_processing.companion.methods.photometer import angstrom_exponent
 from hsrl_processing.companion.variables import ProfileValues, RetrievalQuality, quality
 from hsrl_processing.errors import RetrievalError
+from hsrl_processing.physics.atmosphere import Air
 from hsrl_processing.retrieval.fernald import FernaldSolution
-from hsrl_processing.signals import Air
 
 _MAX_FACTOR_ERROR = 0.5
 """Relative. A conversion factor that is less certain than this is not told from zero by two sigma."""

@@ -11,8 +11,8 @@ from hsrl_processing.companion.measured import Measured, odd_bins
 from hsrl_processing.companion.methods.lidar_ratio import defining_lidar_ratio, iterative_lidar_ratio
 from hsrl_processing.companion.methods.raman import raman_backscatter
 from hsrl_processing.companion.variables import ProfileValues, RetrievalQuality, quality, with_uncertainty
+from hsrl_processing.physics.atmosphere import Air
 from hsrl_processing.retrieval.fernald import fernald, find_reference, path_integral, reference_bins
-from hsrl_processing.signals import Air
 
 _JUDGED_OVER_M = 300.0
 """The length of the mean by which a signal is called weak or negative: that of a thin aerosol layer."""

@@ -1,10 +1,11 @@
 """Pressure and temperature by altitude, from a sounding or the 1976 standard atmosphere."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.physics import molecular
-from hsrl_processing.signals import Air
 from hsrl_processing.station import Sounding
 
 STANDARD_ATMOSPHERE = "US Standard Atmosphere 1976"
@@ -21,6 +22,18 @@ _LAYER_BASE_PA = np.array([101325.0, 22632.06, 5474.889, 868.0187, 110.9063, 66.
 _ANOMALY_SCALE_M = 5000.0
 """Beyond a sounding's end, its departure from the standard temperature fades over this distance."""
 _EXTENSION_STEP_M = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Air:
+    """The molecular atmosphere by range bin."""
+
+    temperature_k: Floats
+    pressure_pa: Floats
+    backscatter: Floats
+    """Of both polarizations, in 1/(m sr)."""
+    extinction: Floats
+    depolarization: float
 
 
 def standard_atmosphere(altitude_m: Floats) -> tuple[Floats, Floats]:
@@ -91,3 +104,8 @@ def _extension(end: Floats, reach_m: float) -> Floats:
 
 def _geopotential(altitude_m: Floats) -> Floats:
     return _EARTH_RADIUS_M * altitude_m / (_EARTH_RADIUS_M + altitude_m)
+
+
+def molecular_return(range_m: Floats, air: Air) -> Floats:
+    """beta_m exp(-2 tau_m) / r^2: the signal from air without particles, but for a constant and overlap."""
+    return air.backscatter * np.exp(-2 * molecular.optical_depth(air.extinction, range_m)) / range_m**2

@@ -11,11 +11,10 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.averaging import segment_means
 from hsrl_processing.calibration import rayleigh_fit
 from hsrl_processing.physics import iodine
-from hsrl_processing.physics.atmosphere import standard_atmosphere
+from hsrl_processing.physics.atmosphere import molecular_return, standard_atmosphere
 from hsrl_processing.plots import style
 from hsrl_processing.plots.figure import drawing, mark_times, say_missing, time_axis
 from hsrl_processing.plots.recording import Recording, period
-from hsrl_processing.preprocessing.channel import molecular_return
 from hsrl_processing.signals import Signals
 from hsrl_processing.station import IodineScan, RangeTable
 

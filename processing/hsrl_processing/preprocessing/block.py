@@ -9,15 +9,17 @@ import numpy as np
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import ConfigError, RetrievalError
 from hsrl_processing.flags import BlockQuality
-from hsrl_processing.preprocessing.beam import Beam, trace_beam
+from hsrl_processing.physics.atmosphere import Air
+from hsrl_processing.preprocessing.along_beam import AlongBeam, trace_beam
 from hsrl_processing.preprocessing.channel import correct_channel
 from hsrl_processing.preprocessing.datasets import find_trace, matching_traces
 from hsrl_processing.preprocessing.dead import is_dead
 from hsrl_processing.preprocessing.leak import filter_leaks
 from hsrl_processing.profile import Block, Condition, Profile, Trace
 from hsrl_processing.settings.instrument import Channel
-from hsrl_processing.signals import Air, Signal, Signals
+from hsrl_processing.signals import Signal, Signals
 from hsrl_processing.station import Station
+from hsrl_processing.windows import midpoint_sum
 
 _FLAG_OF_CONDITION = {
     Condition.UNLOCKED: BlockQuality.UNLOCKED,
@@ -68,7 +70,7 @@ def prepare_calibration(profiles: Sequence[Profile], station: Station) -> Signal
 
 def _without_dead_channels(signals: Signals) -> Signals:
     """Without the perpendicular channel the total backscatter is unknown, so the molecular one goes too."""
-    parallel, width_m, sound = signals.parallel, 2 * signals.range_m[0], signals
+    parallel, width_m, sound = signals.parallel, signals.grid.bin_width_m, signals
     if is_dead(parallel, signals.molecular or signals.wide_fov or signals.perpendicular, width_m):
         sound = replace(sound, parallel=None, perpendicular=None, molecular=None, wide_fov=None)
     if is_dead(signals.perpendicular, parallel, width_m):
@@ -111,9 +113,10 @@ def _signals(
         block_id=block.id,
         time=block.centre,
         seconds=block.seconds,
-        range_m=beam.range_m,
-        altitude_m=beam.altitude_m,
-        zenith_deg=zenith_deg,
+        grid=beam.grid,
+        molecular_return=beam.air.backscatter
+        * np.exp(-2 * midpoint_sum(beam.air.extinction) * width_m)
+        / beam.grid.range_m**2,
         parallel=corrected.get("parallel"),
         perpendicular=corrected.get("perpendicular"),
         molecular=corrected.get("molecular"),
@@ -132,10 +135,12 @@ def _signals(
     return _shortened(signals, bins * width_m)
 
 
-def _channel(used: Sequence[Profile], name: str, channel: Channel, station: Station, beam: Beam) -> Signal:
+def _channel(
+    used: Sequence[Profile], name: str, channel: Channel, station: Station, beam: AlongBeam
+) -> Signal:
     """Corrected, divided by its gain, and on the whole of the beam's grid."""
     calibration = station.settings.calibration
-    gain: Floats = np.ones(beam.range_m.size)
+    gain: Floats = np.ones(beam.grid.bins)
     clear_sky, constant = beam.clear_sky, 1.0
     if name == "perpendicular":
         constant = calibration.perpendicular_gain or 1.0
@@ -150,7 +155,7 @@ def _channel(used: Sequence[Profile], name: str, channel: Channel, station: Stat
         afterpulse=station.afterpulse.get(name),
         background_range_m=calibration.background_range_m,
         clear_sky=lambda range_m: clear_sky[: range_m.size],
-        width_m=beam.width_m,
+        width_m=beam.grid.bin_width_m,
         name=f"channels.{name}",
     )
     unmeasured = np.full(gain.size - signal.value.size, np.nan)
@@ -219,7 +224,7 @@ def _shortened(signals: Signals, max_range_m: float | None) -> Signals:
         return signals
     if max_range_m < signals.range_m[0]:
         raise ConfigError(f"processing.max_range_m: {max_range_m:g} m ends before the first bin's centre")
-    kept = slice(np.searchsorted(signals.range_m, max_range_m, side="right"))
+    kept = slice(int(np.searchsorted(signals.range_m, max_range_m, side="right")))
 
     def cut(signal: Signal | None) -> Signal | None:
         if signal is None:
@@ -231,8 +236,8 @@ def _shortened(signals: Signals, max_range_m: float | None) -> Signals:
     air = signals.air
     return replace(
         signals,
-        range_m=signals.range_m[kept],
-        altitude_m=signals.altitude_m[kept],
+        grid=replace(signals.grid, bins=kept.stop),
+        molecular_return=signals.molecular_return[kept],
         parallel=cut(signals.parallel),
         perpendicular=cut(signals.perpendicular),
         molecular=cut(signals.molecular),

@@ -9,15 +9,15 @@ import numpy as np
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import running_mean
 from hsrl_processing.errors import ConfigError, RetrievalError
-from hsrl_processing.physics.atmosphere import molecular_air
-from hsrl_processing.physics.molecular import optical_depth
+from hsrl_processing.physics.atmosphere import molecular_air, molecular_return
+from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.preprocessing import gluing
 from hsrl_processing.preprocessing.background import fit_background
-from hsrl_processing.preprocessing.datasets import Average, average, bin_centres, bin_width, find_trace
+from hsrl_processing.preprocessing.datasets import Average, average, bin_width, find_trace
 from hsrl_processing.preprocessing.noise import Noise, adaptive_mean, fit_noise
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Channel
-from hsrl_processing.signals import Air, Signal
+from hsrl_processing.signals import Signal
 from hsrl_processing.station import RangeTable
 
 
@@ -70,7 +70,7 @@ def correct_channel(
         zero_bin = channel.zero_bin if channel.photon_zero_bin is None else channel.photon_zero_bin
         counted = _with_noise(average(counters, zero_bin, channel.dead_time_ns, name, width_m))
         measured = _glued(measured, counted, channel.glue_range_mhz)
-    range_m = bin_centres(measured.value.size, width_m)
+    range_m = RangeGrid(measured.value.size, width_m).range_m
     if afterpulse is not None:
         baseline = np.interp(range_m, afterpulse.range_m, afterpulse.value)
         measured = replace(measured, value=measured.value - baseline)
@@ -87,11 +87,6 @@ def subtract_background(
     unclipped = np.zeros(value.size, dtype=bool)
     measured = _Measured(value, noise.variance(value), unclipped, noise.shot, noise.correlation_bins)
     return _background_free(measured, range_m, clear_sky, background_range_m)
-
-
-def molecular_return(range_m: Floats, air: Air) -> Floats:
-    """beta_m exp(-2 tau_m) / r^2: the signal from air without particles, but for a constant and overlap."""
-    return air.backscatter * np.exp(-2 * optical_depth(air.extinction, range_m)) / range_m**2
 
 
 def _with_noise(mean: Average) -> _Measured:

@@ -62,10 +62,6 @@ def bin_width(traces: Sequence[Trace], key: str) -> float:
     return traces[0].bin_width_m
 
 
-def bin_centres(bins: int, width_m: float) -> Floats:
-    return (np.arange(bins, dtype=np.float64) + 0.5) * width_m
-
-
 def average(
     traces: Sequence[Trace], zero_bin: int, dead_time_ns: float, key: str, width_m: float | None = None
 ) -> Average:

@@ -13,7 +13,6 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.averaging import segment_means
-from hsrl_processing.preprocessing.channel import molecular_return
 from hsrl_processing.signals import Signal, Signals
 
 _SIGMAS = 5.0
@@ -44,9 +43,9 @@ def filter_leaks(signals: Signals) -> bool:
     """True if the molecular channel shows particles, or more light than the calibration allows."""
     if signals.parallel is None or signals.molecular is None or signals.range_m.size < 2:
         return False
-    width_m = signals.range_m[1] - signals.range_m[0]
+    width_m = signals.grid.bin_width_m
     cell_bins = max(round(_CELL_M / width_m), 1)
-    clear_sky = molecular_return(signals.range_m, signals.air)
+    clear_sky = signals.molecular_return
     filtered = clear_sky * signals.molecular_transmittance
     combined = _Normalized.of(signals.parallel, clear_sky, cell_bins)
     molecular = _Normalized.of(signals.molecular, filtered, cell_bins)

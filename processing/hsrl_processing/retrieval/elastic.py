@@ -8,14 +8,13 @@ from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.flags import BlockQuality, Quality
 from hsrl_processing.retrieval.column import cloud_base_altitude
-from hsrl_processing.retrieval.correction import Correction
 from hsrl_processing.retrieval.features import dense_cloud, detect, overrun_by_cloud
 from hsrl_processing.retrieval.fernald import FernaldSolution, fernald, find_reference
-from hsrl_processing.retrieval.results import Values, clipped_bins
-from hsrl_processing.retrieval.returns import clear_sky
-from hsrl_processing.retrieval.windows import odd_bins, runs, window_sum
+from hsrl_processing.retrieval.overlap.correction import OverlapCorrection
+from hsrl_processing.retrieval.quality import Values, clipped_bins
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.signals import Signal, Signals
+from hsrl_processing.windows import runs, window_sum
 
 _SIGNIFICANT = 5.0
 _WORST_AMPLIFICATION = 2.5
@@ -33,7 +32,7 @@ _RATIO_SIGMA = 0.1
 def elastic_fallback(
     signals: Signals,
     parallel: Signal,
-    correction: Correction,
+    correction: OverlapCorrection,
     lidar_ratio: float,
     constant: float,
     settings: Processing,
@@ -41,10 +40,10 @@ def elastic_fallback(
     """What the combined channel tells alone, given the last good `lidar_ratio` and system `constant`."""
     range_m, air = signals.range_m, signals.air
     channels = [channel for channel in (parallel, signals.perpendicular) if channel]
-    unit = clear_sky(signals) * correction.overlap
+    unit = signals.molecular_return * correction.overlap
     total = np.sum([channel.value for channel in channels], axis=0) / unit
     variance = np.sum([channel.variance for channel in channels], axis=0) / unit**2
-    bins, known = odd_bins(_MEAN_M, 2 * range_m[0]), np.isfinite(total + variance)
+    bins, known = signals.grid.odd_bins(_MEAN_M), np.isfinite(total + variance)
     mean, spread, count = window_sum(np.where(known, [total, variance, np.ones(total.size)], 0.0), bins)
     strong = mean > _SIGNIFICANT * np.sqrt(spread * parallel.correlation_bins)
     seen = known & np.logical_or.accumulate(strong[::-1])[::-1]
@@ -55,12 +54,12 @@ def elastic_fallback(
     assured = total - _SIGNIFICANT * np.sqrt(variance)
     if np.isfinite(constant):
         near = parallel.value - _SIGNIFICANT * np.sqrt(parallel.variance)
-        assured = np.where(np.isnan(unit), near / clear_sky(signals), assured)
+        assured = np.where(np.isnan(unit), near / signals.molecular_return, assured)
     assured[range_m < settings.blind_range_m] = np.nan
     cloud = _cloud(signals, assured / floor, settings)
     cloud |= overrun_by_cloud(signals, settings.lowest_range_m)
 
-    corrected = np.where(seen, total, np.nan) * clear_sky(signals) * range_m**2
+    corrected = np.where(seen, total, np.nan) * signals.molecular_return * range_m**2
     ceiling_m = float(range_m[cloud].min(initial=_SEARCH_M[1]))
     ratios = np.where(np.logical_or.accumulate(cloud), _CLOUD_LIDAR_RATIO, lidar_ratio)
     solution = _solve(signals, corrected, total / constant, ratios, ceiling_m)
@@ -108,14 +107,14 @@ def _cirrus(
     signals: Signals, parallel: Signal, ratio: Floats, variance: Floats, settings: Processing
 ) -> Mask:
     """Thin ice: a clear excess of the scattering ratio in cold air, that depolarizes as crystals do."""
-    limits, width_m, celsius = settings.features, 2 * signals.range_m[0], signals.air.temperature_k - 273.15
+    limits, celsius = settings.features, signals.air.temperature_k - 273.15
     shared = np.full(ratio.size, _RATIO_SIGMA**2)
-    feature = detect(ratio, variance, shared, width_m, parallel.correlation_bins, limits)
+    feature = detect(ratio, variance, shared, signals.grid, parallel.correlation_bins, limits)
     if signals.perpendicular is None:
         return feature & (celsius < limits.freezing_temperature_c)
     crossed = signals.perpendicular.value
     air = (parallel.value + crossed) / ratio
-    bins = odd_bins(_MEAN_M, width_m)
+    bins = signals.grid.odd_bins(_MEAN_M)
     crossed, aligned = window_sum(np.where(feature, [crossed, parallel.value - air], 0.0), bins)
     ice = feature & (celsius < _CIRRUS_BELOW_C) & (crossed > limits.cirrus_depolarization * aligned)
     for run in runs(ice):

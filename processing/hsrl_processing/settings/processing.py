@@ -1,10 +1,22 @@
 """The choice of methods, and their parameters."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
 from hsrl_processing.settings.base import Section
+
+EXTINCTION_METHODS = {
+    "joint": "hsrl_processing.retrieval.extinction.joint",
+    "iir": "hsrl_processing.retrieval.extinction.iir",
+    "standard": "hsrl_processing.retrieval.extinction.standard",
+}
+"""The module that holds each method. See `retrieval/extinction/method.py` for what it must provide."""
+
+if TYPE_CHECKING:
+    ExtinctionMethod = str
+else:
+    ExtinctionMethod = Literal[*EXTINCTION_METHODS]
 
 
 def _odd(count: int) -> int:
@@ -58,7 +70,7 @@ class Features(Section):
 class Processing(Section):
     block_seconds: int = Field(120, ge=1, le=86400, description="Blocks start on its UTC multiples.")
     max_range_m: float | None = Field(None, gt=0, description="Where products end. Left out: the last bin.")
-    extinction_method: Literal["joint", "iir", "standard"] = Field("joint", description="See Methods.")
+    extinction_method: ExtinctionMethod = Field("joint", description="See Methods.")
     overlap_method: Literal["auto", "dual_fov", "iterative", "file", "none"] = Field(
         "auto", description="`auto` takes the wide channel, else the overlap file, else iterates."
     )

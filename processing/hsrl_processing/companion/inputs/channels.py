@@ -20,13 +20,12 @@ from hsrl_processing.formats.calibration_tables import read_overlap
 from hsrl_processing.formats.dark import read_dark
 from hsrl_processing.formats.hdf5 import stored_format
 from hsrl_processing.formats.raw import raw_format, read_headers, read_profiles
-from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE, molecular_air
+from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE, Air, molecular_air, molecular_return
 from hsrl_processing.preprocessing import correct_channel, subtract_background
-from hsrl_processing.preprocessing.channel import molecular_return
 from hsrl_processing.preprocessing.datasets import find_trace
 from hsrl_processing.profile import Condition, Profile
 from hsrl_processing.settings.instrument import Channel
-from hsrl_processing.signals import Air, Signal
+from hsrl_processing.signals import Signal
 from hsrl_processing.station import Sounding
 
 log = logging.getLogger("hsrl")

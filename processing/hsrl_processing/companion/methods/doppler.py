@@ -12,8 +12,8 @@ import numpy as np
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.companion.measured import noise_from_scatter
 from hsrl_processing.errors import RetrievalError
+from hsrl_processing.physics.atmosphere import Air
 from hsrl_processing.retrieval.fernald import FernaldSolution, fernald
-from hsrl_processing.signals import Air
 
 LIDAR_RATIO_SR = 29.978
 """Of particles at 1550 nm. This value and the next four are the paper's."""

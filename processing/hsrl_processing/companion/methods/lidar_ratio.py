@@ -13,8 +13,8 @@ from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import running_mean
 from hsrl_processing.companion.measured import Measured, odd_bins, stretches
 from hsrl_processing.errors import RetrievalError
+from hsrl_processing.physics.atmosphere import Air
 from hsrl_processing.retrieval.fernald import FernaldSolution, fernald
-from hsrl_processing.signals import Air
 
 START_SR = 50.0
 """The first guess of the lidar ratio. This value and the next are the paper's."""

@@ -9,8 +9,8 @@ from hsrl_processing.averaging import running_mean
 from hsrl_processing.companion.measured import Measured
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.physics import molecular
+from hsrl_processing.physics.atmosphere import Air
 from hsrl_processing.retrieval.fernald import find_reference, path_integral, reference_bins
-from hsrl_processing.signals import Air
 
 MIN_SIGNAL_TO_NOISE = 5.0
 """Of the Raman signal in one bin. Dividing by a noisier signal gives errors that are far from Gaussian."""

@@ -5,10 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.retrieval import overlap
 from hsrl_processing.retrieval.features import dense_cloud, overrun_by_cloud
-from hsrl_processing.retrieval.overlap import OverlapEstimate
-from hsrl_processing.retrieval.returns import Envelope, Returns, clear_sky, scattering_ratio, separate
+from hsrl_processing.retrieval.inversion import (
+    NormalizedSignals,
+    OverlapTransmission,
+    normalize,
+    scattering_ratio,
+)
+from hsrl_processing.retrieval.overlap.dual_fov import dual_fov_estimate
+from hsrl_processing.retrieval.overlap.iterative import iterative_estimate
+from hsrl_processing.retrieval.overlap.running import OverlapEstimate, disagreement, follow_overlap
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.signals import Signals
 from hsrl_processing.station import Station
@@ -19,7 +25,7 @@ _LEAST_OVERLAP = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class OverlapCorrection:
     overlap: Floats
     """NaN where it is unknown."""
     overlap_sigma: Floats
@@ -43,25 +49,25 @@ def overlap_method(processing: Processing, station: Station) -> str:
     return "dual_fov" if station.settings.channels.wide_fov else "file" if station.overlap else "iterative"
 
 
-def from_memory(
+def remembered_overlap(
     signals: Signals, method: str, running: OverlapEstimate | None, settings: Processing
-) -> Correction:
+) -> OverlapCorrection:
     """The correction without this block's help: from the file, the running estimate, or none."""
     range_m = signals.range_m
     zeros, low = np.zeros(range_m.size), range_m < settings.lowest_range_m
     if method == "file" and signals.overlap is not None:
         value = np.where(signals.overlap > _LEAST_OVERLAP, signals.overlap, np.nan)
-        return Correction(value, zeros + np.nan, np.where(low, np.nan, value), zeros, zeros)
+        return OverlapCorrection(value, zeros + np.nan, np.where(low, np.nan, value), zeros, zeros)
     if method == "none":
         low |= range_m < (settings.full_overlap_m or 0)
-        return Correction(zeros + 1, zeros + np.nan, np.where(low, np.nan, 1.0), zeros, zeros)
+        return OverlapCorrection(zeros + 1, zeros + np.nan, np.where(low, np.nan, 1.0), zeros, zeros)
     if running is None:
         value = np.where(low | (range_m < (settings.full_overlap_m or _PRESUMED_FULL_M)), np.nan, 1.0)
-        return Correction(value, zeros + np.nan, value, zeros, zeros, known=False)
+        return OverlapCorrection(value, zeros + np.nan, value, zeros, zeros, known=False)
     value, sigma = running.on(range_m, signals.time.timestamp())
     value[low] = sigma[low] = np.nan
     assumed = np.isfinite(running.lidar_ratio) & (range_m < running.full_m)
-    return Correction(
+    return OverlapCorrection(
         value,
         sigma,
         np.where(assumed, np.nan, value),
@@ -72,47 +78,47 @@ def from_memory(
     )
 
 
-def without_filter(
+def overlap_without_filter(
     signals: Signals, method: str, running: OverlapEstimate | None, settings: Processing
-) -> Correction:
+) -> OverlapCorrection:
     """For the elastic fallback. Until there is a running estimate, the wide channel gives a makeshift."""
     if running is None and method == "dual_fov" and signals.parallel:
-        returns = separate(signals, signals.parallel, signals.parallel)  # `molecular` is not read
+        normalized = normalize(signals, signals.parallel, signals.parallel)  # `molecular` is not read
         cloud = overrun_by_cloud(signals, settings.lowest_range_m)
-        own = _dual_fov(signals, returns, float(signals.range_m[cloud].min(initial=np.inf)), settings)
+        own = _dual_fov(signals, normalized, float(signals.range_m[cloud].min(initial=np.inf)), settings)
         running = own[0] if own else None
-    return from_memory(signals, method, running, settings)
+    return remembered_overlap(signals, method, running, settings)
 
 
-def measure(
+def measure_overlap(
     signals: Signals,
-    returns: Returns,
-    envelope: Envelope,
+    normalized: NormalizedSignals,
+    overlap_transmission: OverlapTransmission,
     method: str,
     running: OverlapEstimate | None,
     settings: Processing,
-) -> tuple[Correction, OverlapEstimate | None]:
+) -> tuple[OverlapCorrection, OverlapEstimate | None]:
     """The block's correction and the new running estimate, which low cloud or fog leaves as it was."""
     if method not in ("dual_fov", "iterative"):
-        return from_memory(signals, method, running, settings), running
+        return remembered_overlap(signals, method, running, settings), running
     time = signals.time.timestamp()
-    ratio, noise, shared = scattering_ratio(returns, envelope)
+    ratio, noise, shared = scattering_ratio(normalized, overlap_transmission)
     assured = ratio - settings.features.threshold_sigma * np.sqrt(noise + shared)
     air = signals.air
     cloud = dense_cloud(assured, (assured - 1) * air.backscatter, air.temperature_k, settings.features)
     cloud |= overrun_by_cloud(signals, settings.lowest_range_m)
     clear_to_m = float(signals.range_m[cloud].min(initial=np.inf))
-    iterated = overlap.iterative(returns, (ratio - 1) * air.backscatter, clear_to_m, time, settings)
+    iterated = iterative_estimate(normalized, (ratio - 1) * air.backscatter, clear_to_m, time, settings)
     if method == "iterative":
-        running = overlap.follow(running, iterated) if iterated else running
-        return from_memory(signals, method, running, settings), running
+        running = follow_overlap(running, iterated) if iterated else running
+        return remembered_overlap(signals, method, running, settings), running
 
-    own = _dual_fov(signals, returns, clear_to_m, settings)
+    own = _dual_fov(signals, normalized, clear_to_m, settings)
     if not own:
-        return from_memory(signals, method, running, settings), running
+        return remembered_overlap(signals, method, running, settings), running
     estimate, by_bin, variance = own
-    running = overlap.follow(running, estimate)
-    smooth = from_memory(signals, method, running, settings)
+    running = follow_overlap(running, estimate)
+    smooth = remembered_overlap(signals, method, running, settings)
     # The running estimate lags and its errors are smooth, so they would pass for extinction. The block's own
     # ratio has neither fault, and the fit can weigh its white noise.
     zone = (signals.range_m < estimate.full_m) & np.isfinite(smooth.overlap)
@@ -121,15 +127,17 @@ def measure(
         divisor=np.where(zone, by_bin, np.where(np.isfinite(smooth.overlap), 1.0, np.nan)),
         noise=np.where(zone, variance, 0.0),
         zone_sigma=np.where(zone, estimate.plateau_sigma, 0.0),
-        disagreement=overlap.disagreement(estimate, iterated) if iterated else np.nan,
+        disagreement=disagreement(estimate, iterated) if iterated else np.nan,
     )
     return correction, running
 
 
 def _dual_fov(
-    signals: Signals, returns: Returns, clear_to_m: float, settings: Processing
+    signals: Signals, normalized: NormalizedSignals, clear_to_m: float, settings: Processing
 ) -> tuple[OverlapEstimate, Floats, Floats] | None:
     if signals.wide_fov is None:
         return None
-    wide, unit, time = signals.wide_fov, clear_sky(signals), signals.time.timestamp()
-    return overlap.dual_fov(returns, wide.value / unit, wide.variance / unit**2, clear_to_m, time, settings)
+    wide, unit, time = signals.wide_fov, signals.molecular_return, signals.time.timestamp()
+    return dual_fov_estimate(
+        normalized, wide.value / unit, wide.variance / unit**2, clear_to_m, time, settings
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hsrl_processing.arrays import Floats, Mask
-from hsrl_processing.retrieval.iir_window import Observations, Window
+from hsrl_processing.retrieval.extinction.iir_window import Observations, Window
 
 _REGULARIZATIONS = np.geomspace(10.0, 0.01, 10)
 """Per sr: the paper's range."""

@@ -13,7 +13,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.retrieval.stencil import Stencil
+from hsrl_processing.retrieval.extinction.stencil import Stencil
 
 BOUNDS_SR = (0.0, 100.0)
 

@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.retrieval.joint import (
+from hsrl_processing.retrieval.extinction.normal_equations import (
     KNOT_SPACING_M,
     LIDAR_RATIO_SPREAD,
-    TRACERS,
+    PREDICTORS,
     TYPICAL_LIDAR_RATIO,
     uniform,
 )
@@ -66,10 +66,10 @@ def _variance(information: Floats, score: Floats) -> float:
 @lru_cache(maxsize=32)
 def _modes(size: int) -> tuple[Floats, Floats]:
     """The modes of a drift of 1 sr as columns, and a lenient covariance for the shape that stays."""
-    height = np.arange(size - TRACERS) * KNOT_SPACING_M / _LENGTH_M
+    height = np.arange(size - PREDICTORS) * KNOT_SPACING_M / _LENGTH_M
     values, vectors = np.linalg.eigh(np.exp(-((height[:, None] - height) ** 2) / 2))
     kept = values > _FAINTEST_MODE * values[-1]
-    modes = np.pad(vectors[:, kept] * np.sqrt(values[kept]), ((TRACERS, 0), (0, 0)))
+    modes = np.pad(vectors[:, kept] * np.sqrt(values[kept]), ((PREDICTORS, 0), (0, 0)))
     flat = uniform(size)
     prior = LIDAR_RATIO_SPREAD**2 * np.outer(flat, flat) + _SHAPE_SPREAD**2 * modes @ modes.T
     return modes, prior + _KNOT_SPREAD**2 * np.eye(size)

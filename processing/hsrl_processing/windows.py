@@ -12,10 +12,6 @@ _DEPARTURE_BINS = 15
 _PARABOLA_KERNELS = [np.linalg.pinv(np.vander(np.arange(-half, half + 1), 3))[2] for half in (2, 4, 6, 9)]
 
 
-def odd_bins(width_m: float, bin_width_m: float) -> int:
-    return 2 * int(width_m / bin_width_m / 2) + 1
-
-
 def window_sum(values: NDArray[np.float64 | np.bool_], bins: int) -> Floats:
     """The sum over a centred window of odd width along the last axis, cut short at the ends."""
     if bins == 1:

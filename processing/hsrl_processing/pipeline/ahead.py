@@ -1,22 +1,20 @@
-"""From blocks to products: live, or looking ahead. The service and `hsrl process` both run this."""
+"""The pipeline for recorded data, which also uses the blocks after a block."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-import numpy as np
-
-from hsrl_processing.arrays import Floats
 from hsrl_processing.flags import BlockQuality
+from hsrl_processing.pipeline import steps
+from hsrl_processing.pipeline.empty import blank_product, empty_product, outage_product
+from hsrl_processing.pipeline.state import PipelineState
 from hsrl_processing.preprocessing import prepare
-from hsrl_processing.product import Product, Provenance, blank_values
-from hsrl_processing.profile import Block, Condition
-from hsrl_processing.retrieval import stages
+from hsrl_processing.product import Product
+from hsrl_processing.profile import Block
 from hsrl_processing.retrieval.clear_air import POOLED_BLOCKS
-from hsrl_processing.retrieval.correction import overlap_method
-from hsrl_processing.retrieval.memory import Memory, Neighbour, dump, load
+from hsrl_processing.retrieval.extinction.method import Neighbour, extinction_method
+from hsrl_processing.retrieval.overlap.correction import overlap_method
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.signals import Signals
 from hsrl_processing.station import Station
@@ -25,37 +23,12 @@ _BATCH = 24
 """Blocks solved at a time when looking ahead."""
 
 
-class Pipeline:
-    """Makes each block's product at once, from it and earlier blocks."""
-
-    def __init__(self, processing: Processing, state: bytes | None = None) -> None:
-        """Raises HsrlError if `state` is damaged or of a newer format."""
-        self._settings = processing
-        self._memory = Memory() if state is None else load(state)
-
-    def state(self) -> bytes:
-        """All that a new pipeline needs to go on exactly as this one would."""
-        return dump(self._memory)
-
-    def step(self, block: Block, station: Station) -> Product:
-        """Neither an exception nor a block without profiles changes the state."""
-        settings, memory = self._settings, self._memory
-        signals = prepare(block, station)
-        if not block.profiles:
-            return _outage(block, signals, memory)
-        method = overlap_method(settings, station)
-        memory, pending = stages.begin(stages.calibrate(memory, signals), signals, method, settings)
-        slot = pending.neighbour.slot
-        earlier = [other for other in memory.history if 0 < slot - other.slot <= stages.reach(settings)]
-        history = (*earlier, pending.neighbour)
-        (solution,) = stages.solve([pending], history, settings)
-        self._memory, product = stages.finish(replace(memory, history=history), pending, solution, settings)
-        return product
-
-
 def context(processing: Processing) -> timedelta:
     """How much to give `look_ahead` before `start` and after `stop`."""
-    return timedelta(seconds=max(stages.reach(processing), POOLED_BLOCKS // 2) * processing.block_seconds)
+    return timedelta(
+        seconds=max(extinction_method(processing).reach(processing).earlier, POOLED_BLOCKS // 2)
+        * processing.block_seconds
+    )
 
 
 def look_ahead(
@@ -66,7 +39,7 @@ def look_ahead(
     stop: datetime | None = None,
     on_error: Callable[[datetime, Exception], object] | None = None,
 ) -> Iterator[Product]:
-    """A product for each block that starts in [start, stop), from blocks on both sides, in constant memory.
+    """A product for each block that starts in [start, stop), from blocks on both sides, in constant state.
 
     A block whose processing raises gets an empty product, and `on_error` its start and the exception.
     """
@@ -80,42 +53,6 @@ def look_ahead(
     return run.finish(map(run.begin, _delayed(entries, POOLED_BLOCKS // 2)))
 
 
-def empty_product(block: Block, station: Station, flags: BlockQuality) -> Product:
-    """A product with everything missing, and `flags` to say why. It never raises."""
-    provenance = Provenance(station.settings.model_dump_json(), "{}", "")
-    range_m, zenith_deg = np.empty(0), station.settings.site.zenith_deg or 0.0
-    # The very fault that spoilt the block may be in its grid or its station, so take what can be had.
-    for profiles in ((), tuple(replace(p, condition=Condition.NOT_MEASURING) for p in block.profiles[:1])):
-        with suppress(Exception):
-            signals = prepare(replace(block, profiles=profiles), station)
-            provenance, range_m, zenith_deg = signals.provenance, signals.range_m, signals.zenith_deg
-    if not block.well_dated:
-        flags |= BlockQuality.CLOCK_SUSPECT
-    product = _blank(block.id, block, range_m, zenith_deg, provenance, flags)
-    product.values["profiles_excluded"][...] = min(len(block.profiles), np.iinfo(np.int16).max)
-    return product
-
-
-def _outage(block: Block, signals: Signals, memory: Memory) -> Product:
-    """On the grid of the last block with data, so that a day's file stays of one piece."""
-    range_m = (np.arange(memory.bins) + 0.5) * memory.bin_width_m if memory.bins else signals.range_m
-    zenith_deg = memory.zenith_deg if memory.bins else signals.zenith_deg
-    return _blank(signals.block_id, block, range_m, zenith_deg, signals.provenance, signals.block_quality)
-
-
-def _blank(
-    block_id: str,
-    block: Block,
-    range_m: Floats,
-    zenith_deg: float,
-    provenance: Provenance,
-    flags: BlockQuality,
-) -> Product:
-    values = blank_values(range_m.size)
-    values["block_quality"][...] = flags
-    return Product(block_id, block.centre, block.seconds, range_m, zenith_deg, values, provenance)
-
-
 @dataclass(eq=False)
 class _Entry:
     """A block on its way, without its raw data. It has a `product` early if it cannot go all the way."""
@@ -124,7 +61,7 @@ class _Entry:
     wanted: bool
     method: str = ""
     signals: Signals | None = None
-    pending: stages.Pending | None = None
+    pending: steps.Pending | None = None
     product: Product | None = None
 
 
@@ -141,15 +78,16 @@ def _delayed(entries: Iterable[_Entry], count: int) -> Iterator[_Entry]:
 class _LookAhead:
     def __init__(self, settings: Processing, on_error: Callable[[datetime, Exception], object]) -> None:
         self._settings, self._on_error = settings, on_error
-        self._memory = Memory()
-        self._earlier: deque[Neighbour] = deque(maxlen=stages.reach(settings))
+        self._state = PipelineState()
+        self._reach = extinction_method(settings).reach(settings)
+        self._earlier: deque[Neighbour] = deque(maxlen=self._reach.earlier)
 
     def prepare(self, block: Block, station: Station, wanted: bool) -> _Entry:
         entry = _Entry(block.start, wanted)
         try:
             signals = prepare(block, station)
             entry.method = overlap_method(self._settings, station)
-            self._memory = stages.calibrate(self._memory, signals)
+            self._state = steps.calibrate(self._state, signals)
         except Exception as error:
             self._on_error(block.start, error)
             entry.product = empty_product(block, station, BlockQuality.PROCESSING_FAILED)
@@ -157,14 +95,14 @@ class _LookAhead:
         if block.profiles:
             entry.signals = signals
         else:
-            entry.product = _outage(block, signals, self._memory)
+            entry.product = outage_product(block, signals, self._state)
         return entry
 
     def begin(self, entry: _Entry) -> _Entry:
         if entry.signals:
             try:
-                self._memory, entry.pending = stages.begin(
-                    self._memory, entry.signals, entry.method, self._settings
+                self._state, entry.pending = steps.begin(
+                    self._state, entry.signals, entry.method, self._settings
                 )
             except Exception as error:
                 self._fail(entry, entry.signals, error)
@@ -178,7 +116,7 @@ class _LookAhead:
                 self._earlier.clear()
                 waiting = []
             waiting.append(entry)
-            if len(waiting) == _BATCH + stages.reach(self._settings, ahead=True):
+            if len(waiting) == _BATCH + self._reach.later:
                 yield from self._batch(waiting[:_BATCH], waiting[_BATCH:])
                 del waiting[:_BATCH]
         yield from self._batch(waiting, [])
@@ -196,14 +134,14 @@ class _LookAhead:
         self._solve(due, around)
         yield from (entry.product for entry in entries if entry.wanted and entry.product)
 
-    def _solve(self, due: list[tuple[_Entry, stages.Pending]], around: list[Neighbour]) -> None:
+    def _solve(self, due: list[tuple[_Entry, steps.Pending]], around: list[Neighbour]) -> None:
         """All together; if that raises, one by one, so that the fault costs its own block only."""
         try:
-            memory, blocks = self._memory, [pending for _, pending in due]
-            solutions = stages.solve(blocks, around, self._settings) if due else []
+            state, blocks = self._state, [pending for _, pending in due]
+            solutions = steps.solve(blocks, around, self._settings) if due else []
             for (entry, pending), solution in zip(due, solutions, strict=True):
-                memory, entry.product = stages.finish(memory, pending, solution, self._settings)
-            self._memory = memory
+                state, entry.product = steps.finish(state, pending, solution, self._settings)
+            self._state = state
         except Exception as error:
             if len(due) == 1:
                 self._fail(due[0][0], due[0][1].signals, error)
@@ -217,6 +155,6 @@ class _LookAhead:
             Block(entry.start, signals.seconds, ()),
             signals.block_quality | BlockQuality.PROCESSING_FAILED,
         )
-        entry.product = _blank(
-            signals.block_id, block, signals.range_m, signals.zenith_deg, signals.provenance, flags
+        entry.product = blank_product(
+            signals.block_id, block, signals.range_m, signals.grid.zenith_deg, signals.provenance, flags
         )

@@ -10,24 +10,20 @@ import numpy as np
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import ConfigError
 from hsrl_processing.physics import iodine
-from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE, molecular_air
-from hsrl_processing.preprocessing.channel import molecular_return
-from hsrl_processing.preprocessing.datasets import bin_centres
+from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE, Air, molecular_air, molecular_return
+from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.product import Provenance
 from hsrl_processing.settings import ScienceSettings
-from hsrl_processing.signals import Air
 from hsrl_processing.station import RangeTable, Station
 
 _LEAST_DIFFERENTIAL_OVERLAP = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Beam:
+class AlongBeam:
     """By bin, to the end of the longest dataset."""
 
-    width_m: float
-    range_m: Floats
-    altitude_m: Floats
+    grid: RangeGrid
     air: Air
     clear_sky: Floats
     molecular_transmittance: Floats
@@ -38,20 +34,18 @@ class Beam:
 
 
 @lru_cache(maxsize=2)
-def trace_beam(station: Station, bins: int, width_m: float, zenith_deg: float) -> Beam:
+def trace_beam(station: Station, bins: int, width_m: float, zenith_deg: float) -> AlongBeam:
     """Blocks share the result, so nobody may write to its arrays."""
-    range_m = bin_centres(bins, width_m)
-    altitude_m = station.settings.site.altitude_m + range_m * np.cos(np.radians(zenith_deg))
-    air = molecular_air(altitude_m, station.sounding)
+    grid = RangeGrid(bins, width_m, zenith_deg, station.settings.site.altitude_m)
+    range_m = grid.range_m
+    air = molecular_air(grid.altitude_m, station.sounding)
     molecular, aerosol = _transmittances(station, air)
     differential = np.ones(bins)
     if station.differential_overlap is not None:
         differential = _on_grid(station.differential_overlap, range_m, width_m)
         differential[differential < _LEAST_DIFFERENTIAL_OVERLAP] = np.nan
-    return Beam(
-        width_m=width_m,
-        range_m=range_m,
-        altitude_m=altitude_m,
+    return AlongBeam(
+        grid=grid,
         air=air,
         clear_sky=molecular_return(range_m, air),
         molecular_transmittance=molecular,

@@ -17,13 +17,14 @@ from itertools import pairwise
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
-from hsrl_processing.retrieval.correction import Correction
-from hsrl_processing.retrieval.returns import Envelope, Returns
-from hsrl_processing.retrieval.windows import midpoint_sum, runs, window_sum
+from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission
+from hsrl_processing.retrieval.overlap.correction import OverlapCorrection
+from hsrl_processing.windows import midpoint_sum, runs, window_sum
 
 KNOT_SPACING_M = 90.0
-TRACERS = 3
-"""S is linear between knots in height, plus a multiple of each of these many tracers of the particle type."""
+PREDICTOR_NAMES = ("crossed_share", "cloud_share", "backscatter_decades")
+PREDICTORS = len(PREDICTOR_NAMES)
+"""S is linear between knots in height, plus a multiple of each of these many predictors of the type."""
 
 TYPICAL_LIDAR_RATIO, LIDAR_RATIO_SPREAD = 40.0, 30.0
 
@@ -37,8 +38,8 @@ _FAINT_BACKSCATTER = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """The likelihood exp(score x - x information x / 2) of one layer's parameters x: tracers, then knots."""
+class NormalEquations:
+    """The likelihood exp(score x - x information x / 2) of one layer's parameters x: predictors, knots."""
 
     first_knot: int
     information: Floats
@@ -46,16 +47,16 @@ class Evidence:
     base_m: float
     top_m: float
     backscatter: float
-    depolarization: float
+    crossed_share: float
 
     @cached_property
     def constant(self) -> tuple[float, float]:
         """The information and score of a lidar ratio that is constant through the layer."""
-        return float(self.information[TRACERS:, TRACERS:].sum()), float(self.score[TRACERS:].sum())
+        return float(self.information[PREDICTORS:, PREDICTORS:].sum()), float(self.score[PREDICTORS:].sum())
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class LayerFit:
     """A stretch of particles without clear air in it. It may hold several types."""
 
     bins: slice
@@ -65,47 +66,49 @@ class Layer:
     """2 A dr by bin, over the mean of u."""
     level: tuple[float, Floats]
     """The best u_0 over the mean of u is level[0] + level[1] @ x."""
-    evidence: Evidence
+    equations: NormalEquations
     rough: Floats
     """An x from this block alone, good enough for the transmission."""
 
 
-def find_layers(
-    returns: Returns,
-    envelope: Envelope,
+def fit_layers(
+    normalized: NormalizedSignals,
+    overlap_transmission: OverlapTransmission,
     feature: Mask,
     depolarization: Floats,
-    correction: Correction,
+    correction: OverlapCorrection,
     cos_zenith: float,
-) -> list[Layer]:
+) -> list[LayerFit]:
     """The layers in which some extinction can be measured."""
-    backscatter = (returns.total / envelope.value - 1) * returns.air_backscatter
-    loss = 2 * returns.bin_width_m * backscatter * envelope.value / correction.overlap
-    signal = returns.molecular / correction.divisor
-    variance = (returns.molecular_variance + correction.noise * envelope.value**2) / correction.overlap**2
+    backscatter = (normalized.total / overlap_transmission.value - 1) * normalized.air_backscatter
+    loss = 2 * normalized.grid.bin_width_m * backscatter * overlap_transmission.value / correction.overlap
+    signal = normalized.molecular / correction.divisor
+    variance = (
+        normalized.molecular_variance + correction.noise * overlap_transmission.value**2
+    ) / correction.overlap**2
     # Where within a bin the light is lost is not known, which counts in dense cloud.
-    variance = variance * returns.correlation_bins + np.where(feature, (2 * loss) ** 2, 0)
+    variance = variance * normalized.correlation_bins + np.where(feature, (2 * loss) ** 2, 0)
     shared = np.array(
         [
-            returns.background_sigma / (returns.molecular_unit * correction.overlap),
-            correction.zone_sigma * envelope.value / correction.overlap,
+            normalized.background_sigma / (normalized.molecular_unit * correction.overlap),
+            correction.zone_sigma * overlap_transmission.value / correction.overlap,
         ]
     )
     usable = np.isfinite(signal + variance + loss)
-    tracers = _tracers(backscatter, depolarization, feature, returns.bins(40))
-    reach = returns.bins(_CLEAR_AIR_M)
+    predictors = _predictors(backscatter, depolarization, feature, normalized.grid.odd_bins(40))
+    reach = normalized.grid.odd_bins(_CLEAR_AIR_M)
     clear = runs(usable & ~feature)
     below = {run.stop: max(run.start, run.stop - reach) for run in clear}
     above = {run.start: min(run.stop, run.start + reach) for run in clear}
     layers = []
-    for bins in _pieces(feature & usable, backscatter, returns.bins(_THINNEST_PIECE_M)):
+    for bins in _pieces(feature & usable, backscatter, normalized.grid.odd_bins(_THINNEST_PIECE_M)):
         span = slice(below.get(bins.start, bins.start), above.get(bins.stop, bins.stop))
         mean = np.average(signal[span], weights=1 / variance[span])
         if span.stop - span.start < 3 or not mean > 0:
             continue
-        height_m = returns.range_m[bins] * cos_zenith
+        height_m = normalized.grid.range_m[bins] * cos_zenith
         first_knot, hats = _hats(height_m)
-        basis = np.hstack([tracers[bins], hats])
+        basis = np.hstack([predictors[bins], hats])
         response = np.zeros((span.stop - span.start, basis.shape[1]))
         inside = slice(bins.start - span.start, bins.stop - span.start)
         lost = basis * (loss[bins, None] / mean)
@@ -115,23 +118,23 @@ def find_layers(
             variance[span] / mean**2,
             response,
             shared[:, span] / mean,
-            (returns.bins(50), returns.bins(450)),
+            (normalized.grid.odd_bins(50), normalized.grid.odd_bins(450)),
         )
         weight = np.maximum(backscatter[bins], _FAINT_BACKSCATTER)
-        evidence = Evidence(
+        equations = NormalEquations(
             first_knot,
             information,
             score,
             float(height_m[0]),
             float(height_m[-1]),
             float(weight.mean()),
-            float(np.average(tracers[bins, 0], weights=weight)),
+            float(np.average(predictors[bins, 0], weights=weight)),
         )
-        layers.append(Layer(bins, basis, loss[bins] / mean, level, evidence, rough))
+        layers.append(LayerFit(bins, basis, loss[bins] / mean, level, equations, rough))
     return layers
 
 
-def transmission(layers: list[Layer], solutions: list[Floats], size: int) -> Floats:
+def transmission(layers: list[LayerFit], solutions: list[Floats], size: int) -> Floats:
     """The two-way transmission of the layers. It is NaN from where one of them has let less than 1 % pass."""
     total = np.ones(size)
     for layer, x in zip(layers, solutions, strict=True):
@@ -143,7 +146,7 @@ def transmission(layers: list[Layer], solutions: list[Floats], size: int) -> Flo
     return total
 
 
-def transmission_variance(layer: Layer, mean: Floats, covariance: Floats) -> Floats:
+def transmission_variance(layer: LayerFit, mean: Floats, covariance: Floats) -> Floats:
     """The relative variance that the lidar ratio's uncertainty gives u by bin, with u_0 refitted."""
     passed = layer.level[0] + layer.level[1] @ mean - midpoint_sum(layer.basis @ mean * layer.loss)
     passed = np.maximum(passed, _OPAQUE)
@@ -154,7 +157,7 @@ def transmission_variance(layer: Layer, mean: Floats, covariance: Floats) -> Flo
 
 def uniform(size: int) -> Floats:
     """The x of a lidar ratio of 1 sr throughout."""
-    return np.asarray(np.arange(size) >= TRACERS, np.float64)
+    return np.asarray(np.arange(size) >= PREDICTORS, np.float64)
 
 
 def _pieces(feature: Mask, backscatter: Floats, thinnest: int) -> Iterator[slice]:
@@ -173,7 +176,7 @@ def _pieces(feature: Mask, backscatter: Floats, thinnest: int) -> Iterator[slice
             yield slice(run.start + start, run.start + stop)
 
 
-def _tracers(backscatter: Floats, depolarization: Floats, feature: Mask, bins: int) -> Floats:
+def _predictors(backscatter: Floats, depolarization: Floats, feature: Mask, bins: int) -> Floats:
     """What changes sharply where one type of particle meets another.
 
     In a mixture of two types, S is exactly linear in the first: the share of the backscatter that is crossed.
@@ -211,7 +214,7 @@ def _likelihood(
     """
     design = np.column_stack([np.ones(signal.size), shared.T, response, signal - 1])
     extra, flat = 1 + len(shared), uniform(response.shape[1])
-    steps = np.diff(np.eye(flat.size)[TRACERS:], axis=0) / _ROUGH_STEP
+    steps = np.diff(np.eye(flat.size)[PREDICTORS:], axis=0) / _ROUGH_STEP
     prior = steps.T @ steps + np.diag(np.where(flat, LIDAR_RATIO_SPREAD**-2 / flat.sum(), 10.0**-2))
     sigma = np.sqrt(variance)
     for _ in range(2):

@@ -1,0 +1,47 @@
+"""The range bins of a profile, and where they lie in the atmosphere."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hsrl_processing.arrays import Floats
+
+
+@dataclass(frozen=True)
+class RangeGrid:
+    """Bins of equal width along the beam. The first is centred at half a bin width."""
+
+    bins: int
+    bin_width_m: float
+    zenith_deg: float = 0.0
+    lidar_altitude_m: float = 0.0
+    """Above sea level."""
+
+    @cached_property
+    def range_m(self) -> Floats:
+        """The distance of each bin's centre from the lidar."""
+        return (np.arange(self.bins, dtype=np.float64) + 0.5) * self.bin_width_m
+
+    @cached_property
+    def cos_zenith(self) -> float:
+        return float(np.cos(np.radians(self.zenith_deg)))
+
+    @cached_property
+    def height_m(self) -> Floats:
+        """Of each bin's centre, above the lidar."""
+        return self.range_m * self.cos_zenith
+
+    @cached_property
+    def altitude_m(self) -> Floats:
+        """Of each bin's centre, above sea level."""
+        return self.lidar_altitude_m + self.height_m
+
+    @property
+    def bin_height_m(self) -> float:
+        """The vertical extent of one bin."""
+        return self.bin_width_m * self.cos_zenith
+
+    def odd_bins(self, length_m: float) -> int:
+        """The number of bins in a centred window of about this length."""
+        return 2 * int(length_m / self.bin_width_m / 2) + 1

@@ -1,0 +1,67 @@
+"""What an extinction method is given, and what it must give."""
+
+import importlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.retrieval.analysis import Inversion
+from hsrl_processing.retrieval.extinction.normal_equations import NormalEquations
+from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission
+from hsrl_processing.retrieval.particles import ParticleProperties
+from hsrl_processing.settings.processing import EXTINCTION_METHODS, Processing
+
+
+@dataclass(frozen=True, eq=False)
+class SignalRow:
+    """What these methods need of a neighbouring block."""
+
+    normalized: NormalizedSignals
+    overlap: Floats
+    """NaN where extinction cannot be measured."""
+    seen_m: tuple[float, float]
+    """Where the signal begins and ends."""
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbour:
+    """What one block lends to the blocks before and after it. Each method fills in what it needs."""
+
+    number: int
+    """The block's place in time, counted in block lengths since 1970."""
+    layers: tuple[NormalEquations, ...] = ()
+    row: SignalRow | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of a method for one block."""
+
+    particles: ParticleProperties
+    overlap_transmission: OverlapTransmission
+    """What the backscatter was computed with."""
+    feature: Mask
+
+
+class Reach(NamedTuple):
+    """How many blocks on each side of a block a method looks at."""
+
+    earlier: int
+    later: int
+
+
+@dataclass(frozen=True)
+class Method:
+    """A module that is named in `EXTINCTION_METHODS` holds one of these as `METHOD`."""
+
+    solve: Callable[[Sequence[Inversion], Sequence[Neighbour], Processing], list[Solution]]
+    """Gives a solution for each of some blocks. The neighbours include those blocks, in order of time."""
+    lend: Callable[[Inversion], Neighbour] = lambda block: Neighbour(block.number)
+    reach: Callable[[Processing], Reach] = lambda _: Reach(0, 0)
+
+
+def extinction_method(settings: Processing) -> Method:
+    """The method that the site file chooses."""
+    method: Method = importlib.import_module(EXTINCTION_METHODS[settings.extinction_method]).METHOD
+    return method

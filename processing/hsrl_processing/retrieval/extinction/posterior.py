@@ -1,0 +1,76 @@
+"""From a layer's normal equations to its lidar ratio, with a smoothness that the data choose."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from hsrl_processing.arrays import Floats
+from hsrl_processing.retrieval.extinction.normal_equations import (
+    KNOT_SPACING_M,
+    LIDAR_RATIO_SPREAD,
+    PREDICTORS,
+    TYPICAL_LIDAR_RATIO,
+    uniform,
+)
+
+_SMOOTHNESS = ((0, 1e4), (30, 1e4), (6, 2500), (20, 2500), (5, 900), (15, 900), (5, 300), (15, 300))
+"""The candidates for how S varies with height: standard deviation in sr and correlation length in m."""
+_OCCAM_WINDOW = 1 / 6
+"""Candidates less likely than this against the best are dropped (Madigan and Raftery 1994)."""
+_PREDICTOR_SPREADS = (150.0, 30.0, 20.0)
+_STEP_SPREAD = 25.0
+_PREDICTOR_COST, _STEP_COST = 4.0, 5.0
+"""By how much an edge must raise the logarithm of the marginal likelihood."""
+_MAX_EDGES = 5
+
+
+@lru_cache(maxsize=16)
+def _priors(size: int) -> tuple[Floats, Floats, Floats]:
+    """The covariance of each smooth candidate; and each edge as a column of one sigma, with its cost."""
+    knots = np.arange(size - PREDICTORS)
+    spread, length_m = np.array(_SMOOTHNESS, np.float64).T[..., None, None]
+    distance = (knots[:, None] - knots) * KNOT_SPACING_M / length_m
+    smooth = np.zeros((len(_SMOOTHNESS), size, size))
+    smooth[:, PREDICTORS:, PREDICTORS:] = LIDAR_RATIO_SPREAD**2 + spread**2 * np.exp(-(distance**2) / 2)
+    edges = np.zeros((size, size - 1))
+    edges[:PREDICTORS, :PREDICTORS] = np.diag(_PREDICTOR_SPREADS)
+    edges[PREDICTORS:, PREDICTORS:] = _STEP_SPREAD * (knots[:, None] > knots[:-1])
+    return smooth, edges, np.where(np.arange(size - 1) < PREDICTORS, _PREDICTOR_COST, _STEP_COST)
+
+
+def posterior(information: Floats, score: Floats) -> tuple[Floats, Floats]:
+    """Add edges one by one while the data ask for them, then average the smooth candidates by likelihood.
+
+    With information = L L', the data amount to z = L' x + unit noise. Under a prior covariance K the
+    marginal likelihood of z is Gaussian with covariance G = 1 + L' K L (Rasmussen and Williams 2006), and
+    one more column in K changes it in closed form (Tipping and Faul 2003).
+    """
+    typical = TYPICAL_LIDAR_RATIO * uniform(score.size)
+    values, vectors = np.linalg.eigh(information)
+    kept = values > max(1e-6, 1e-13 * values[-1])
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    data = root.T @ score / values[kept] - root.T @ typical
+    prior, edges, cost = _priors(score.size)
+    seen_edges = root.T @ edges
+    marginal = root.T @ prior @ root + np.eye(data.size)
+    inverse = np.linalg.inv(marginal)
+    likelihood = -(inverse @ data @ data + np.linalg.slogdet(marginal)[1]) / 2
+    for _ in range(_MAX_EDGES):
+        filtered = inverse @ seen_edges
+        sparsity, quality = np.sum(seen_edges * filtered, axis=1), data @ filtered
+        with_edge = likelihood[:, None] + (quality**2 / (1 + sparsity) - np.log1p(sparsity)) / 2
+        best = np.argmax(with_edge.max(axis=0) - cost)
+        if not with_edge[:, best].max() - cost[best] > likelihood.max():
+            break
+        column = filtered[:, :, best]
+        inverse = inverse - column[:, :, None] * column[:, None] / (1 + sparsity[:, best, None, None])
+        prior, likelihood = prior + np.outer(edges[:, best], edges[:, best]), with_edge[:, best]
+    share = np.exp(likelihood - likelihood.max())
+    share[share < _OCCAM_WINDOW] = 0
+    share /= share.sum()
+    reach = prior @ root
+    gain = reach @ inverse
+    means = gain @ data
+    mean = share @ means
+    covariance = np.tensordot(share, prior - gain @ reach.transpose(0, 2, 1), 1)
+    return typical + mean, covariance + (means - mean).T * share @ (means - mean)

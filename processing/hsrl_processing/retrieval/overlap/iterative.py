@@ -1,0 +1,87 @@
+"""The overlap without a second receiver, from an assumed lidar ratio (Wang et al. 2020)."""
+
+import numpy as np
+
+from hsrl_processing.arrays import Floats
+from hsrl_processing.retrieval.inversion import NormalizedSignals
+from hsrl_processing.retrieval.overlap.curve import (
+    TRIAL_TOPS_M,
+    WORST_PLATEAU_SIGMA,
+    RatioSums,
+    smooth_overlap,
+)
+from hsrl_processing.retrieval.overlap.running import NODES_M, OverlapEstimate
+from hsrl_processing.settings.processing import Processing
+from hsrl_processing.windows import midpoint_sum
+
+_LOWEST_ITERATIVE_TOP_M = 1000.0
+"""With nothing to compare with, a slow approach to full overlap looks like extinction up to about here."""
+
+
+def iterative_estimate(
+    normalized: NormalizedSignals, backscatter: Floats, clear_to_m: float, time: float, settings: Processing
+) -> OverlapEstimate | None:
+    """The overlap with which the Fernald backscatter equals the HSRL one (Wang 2020, after Wandinger 2002).
+
+    That is the fixed point of the published iteration, and it has a closed form: with one lidar ratio S for
+    the zone, O = E exp(2 S int b_a dr) up to a constant.
+    """
+    path = midpoint_sum(np.nan_to_num(backscatter)) * 2 * normalized.grid.bin_width_m
+    lidar_ratio, sigma = _lidar_ratio_at_top(normalized, path, clear_to_m, settings)
+    transmission = np.exp(-lidar_ratio * path)
+    sums = RatioSums(normalized, normalized.molecular, transmission, None, clear_to_m)
+    lowest_m = max(settings.lowest_range_m, _LOWEST_ITERATIVE_TOP_M)
+    full_m = settings.full_overlap_m or sums.levels_off_m(0.005, lowest_m)
+    level, level_sigma = sums.ratio(full_m / 1.05, 1.05 * full_m)
+    if not level_sigma < WORST_PLATEAU_SIGMA:
+        return None
+    relative_variance = normalized.molecular_variance / normalized.molecular**2
+    ratio = normalized.molecular / (level * transmission)
+    curve = smooth_overlap(normalized, ratio, relative_variance, settings.lowest_range_m, full_m)
+    if curve is None:
+        return None
+    logarithm, variance = curve
+    below_top = np.interp(full_m, normalized.grid.range_m, path) - np.interp(
+        NODES_M, normalized.grid.range_m, path
+    )
+    variance += np.where(full_m > NODES_M, level_sigma**2 + (sigma * below_top) ** 2, 0)
+    return OverlapEstimate(time, logarithm, variance, full_m, float(level_sigma), lidar_ratio, sigma)
+
+
+def _lidar_ratio_at_top(
+    normalized: NormalizedSignals, path: Floats, clear_to_m: float, settings: Processing
+) -> tuple[float, float]:
+    """The lidar ratio where the overlap comes to completion, and how far it may be off within the zone.
+
+    From where the molecular signal nears its peak, ln E = c - S `path` - a exp(-(r / L)^n) is fitted: the
+    overlap's tail is smooth and dies away, which tells it from the particles. Clean air leaves the prior.
+    """
+    prior, prior_sigma = settings.assumed_lidar_ratio, settings.assumed_lidar_ratio / 2
+    range_m, variance = normalized.grid.range_m, normalized.molecular_variance / normalized.molecular**2
+    usable = (variance < 0.01) & (normalized.molecular > 0) & (range_m >= settings.lowest_range_m)
+    usable &= range_m < min(clear_to_m, TRIAL_TOPS_M[-1])
+    assured = np.where(usable, normalized.molecular * (1 - 2 * np.sqrt(variance)), 0)
+    start_m = max(range_m[np.argmax(assured > 0.97 * assured.max())], _LOWEST_ITERATIVE_TOP_M / 2)
+    usable &= (range_m >= start_m) & (range_m < max(2.5 * start_m, 1.5 * _LOWEST_ITERATIVE_TOP_M))
+    if usable.sum() < 20:
+        return prior, prior_sigma
+    weight = 1 / (variance[usable] * normalized.correlation_bins)
+    rates, powers = np.meshgrid(np.geomspace(1, 8, 10), [1, 2, 3])
+    tails = np.exp(-rates.reshape(-1, 1) * ((range_m[usable] / start_m) ** powers.reshape(-1, 1) - 1))
+    terms = np.vstack([np.log(normalized.molecular[usable]) + prior * path[usable], -path[usable], tails])
+    terms = (terms - (terms @ weight / weight.sum())[:, None]) * np.sqrt(weight)
+    tails = terms[2:] / np.linalg.norm(terms[2:], axis=1, keepdims=True)
+    signal, slope = (term - (tails @ term)[:, None] * tails for term in terms[:2])
+    information, score = np.sum(slope**2, axis=1), np.sum(slope * signal, axis=1)
+    misfit = np.sum(signal**2, axis=1) - score**2 / (information + prior_sigma**-2)
+    best = np.argmin(misfit)
+    backscatter = np.ptp(path[usable]) / np.ptp(range_m[usable]) / 2
+    inflation = (
+        max(misfit[best] / weight.size, 1)
+        + information[best] * (normalized.false_extinction / backscatter) ** 2
+    )
+    precision = information[best] / inflation + prior_sigma**-2
+    found = prior + score[best] / inflation / precision
+    if not 10 < found < 120:
+        return prior, prior_sigma
+    return float(found), float(np.hypot(precision**-0.5, 0.15 * found))
