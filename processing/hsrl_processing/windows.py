@@ -7,9 +7,7 @@ from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats, Mask
 
-_AGREEMENT_SIGMA = 2.0
-_DEPARTURE_BINS = 15
-_PARABOLA_KERNELS = [np.linalg.pinv(np.vander(np.arange(-half, half + 1), 3))[2] for half in (2, 4, 6, 9)]
+AGREEMENT_SIGMA = 2.0
 
 
 def window_sum(values: NDArray[np.float64 | np.bool_], bins: int) -> Floats:
@@ -57,8 +55,8 @@ def adaptive_ratio(
         wider = top / bottom
         sigma = np.sqrt((top_variance + wider**2 * bottom_variance) * min(correlation_bins, bins)) / bottom
         defined = bottom > 3 * np.sqrt(bottom_variance)
-        np.maximum(low, wider - _AGREEMENT_SIGMA * sigma, out=low, where=defined)
-        np.minimum(high, wider + _AGREEMENT_SIGMA * sigma, out=high, where=defined)
+        np.maximum(low, wider - AGREEMENT_SIGMA * sigma, out=low, where=defined)
+        np.minimum(high, wider + AGREEMENT_SIGMA * sigma, out=high, where=defined)
         growing &= low <= high
         np.copyto(ratio, wider, where=growing & defined)
         np.copyto(variance, sigma**2, where=growing & defined)
@@ -66,29 +64,3 @@ def adaptive_ratio(
         if not growing.any():
             break
     return ratio, variance
-
-
-def denoise(
-    value: Floats, variance: Floats, wanted_sigma: Floats, correlation_bins: float
-) -> tuple[Floats, Floats]:
-    """A profile and its variance after the narrowest local parabola that reaches `wanted_sigma`.
-
-    A parabola stops widening where, over the bins around, it departs from the narrower one by more than
-    their noise explains. That departure also stands for its bias in the variance.
-    """
-    best, best_variance = value.copy(), variance.copy()
-    narrower, narrower_variance, growing = value, variance, variance > wanted_sigma**2
-    for kernel in _PARABOLA_KERNELS:
-        if not growing.any() or kernel.size > value.size or kernel @ kernel * correlation_bins > 0.8:
-            continue
-        wider = np.convolve(value, kernel, "same")
-        wider_variance = np.convolve(variance, kernel**2, "same") * correlation_bins
-        gained = narrower_variance - wider_variance
-        departure = np.where(gained > 0, np.fmin((wider - narrower) ** 2 / gained, 1e3), 1e3)
-        departure = window_sum(departure, _DEPARTURE_BINS) / _DEPARTURE_BINS
-        growing &= departure < _AGREEMENT_SIGMA**2
-        np.copyto(best, wider, where=growing)
-        np.copyto(best_variance, wider_variance + 0.75 * departure * gained, where=growing)
-        growing &= wider_variance > wanted_sigma**2
-        narrower, narrower_variance = wider, wider_variance
-    return best, best_variance

@@ -19,7 +19,6 @@ from hsrl_processing.profile import Block, Condition, Profile, Trace
 from hsrl_processing.settings.instrument import Channel
 from hsrl_processing.signals import Signal, Signals
 from hsrl_processing.station import Station
-from hsrl_processing.windows import midpoint_sum
 
 _FLAG_OF_CONDITION = {
     Condition.UNLOCKED: BlockQuality.UNLOCKED,
@@ -114,9 +113,7 @@ def _signals(
         time=block.centre,
         seconds=block.seconds,
         grid=beam.grid,
-        molecular_return=beam.air.backscatter
-        * np.exp(-2 * midpoint_sum(beam.air.extinction) * width_m)
-        / beam.grid.range_m**2,
+        molecular_return=beam.clear_sky,
         parallel=corrected.get("parallel"),
         perpendicular=corrected.get("perpendicular"),
         molecular=corrected.get("molecular"),

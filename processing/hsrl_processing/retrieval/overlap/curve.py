@@ -1,6 +1,7 @@
 """What both overlap methods need: where a ratio of signals levels off, and a smooth curve through it."""
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.retrieval.inversion import NormalizedSignals
@@ -72,7 +73,8 @@ def smooth_overlap(
     return logarithm, variance
 
 
-def _cubic_splines(range_m: Floats, knots: Floats) -> Floats:
-    distance = np.abs(np.log(range_m)[:, None] / _KNOT_SPACING - knots)
-    outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
-    return np.asarray((outer * outer * outer - 4 * inner * inner * inner) / 6)
+def _cubic_splines(range_m: Floats, centres: Floats) -> Floats:
+    """The cubic B-splines with these evenly spaced `centres`, in units of the knot spacing, as columns."""
+    knots = np.arange(-3, centres.size + 3) + centres[0]
+    position = np.clip(np.log(range_m) / _KNOT_SPACING, knots[3], knots[-4])
+    return np.asarray(BSpline.design_matrix(position, knots, 3).toarray()[:, 1:-1])
