@@ -48,3 +48,5 @@ class Station:
     afterpulse: Mapping[str, RangeTable] = field(default_factory=dict)
     """By channel name, in the mV or MHz of the channel's dataset."""
     dark: tuple[Profile, ...] = ()
+    off_line: tuple[Profile, ...] = ()
+    """Taken with the laser off the iodine line, so that the filter passes all light."""

@@ -6,12 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.folders import find_files
-from hsrl_processing.formats.raw import raw_format, read_profiles
+from hsrl_processing.formats.measurement import read_measurement
 from hsrl_processing.profile import Profile, Trace
-
-MAX_DARK_PROFILES = 2000
 
 _log = logging.getLogger(__name__)
 
@@ -21,20 +17,12 @@ _SURELY_DARK, _SURELY_LIT = 6, 200
 
 
 def read_dark(path: Path) -> tuple[Profile, ...]:
-    """The profiles of a raw file, or of all those in a folder. Their times are not used."""
-    profiles: dict[str, Profile] = {}
-    for file in find_files([path]):
-        if file.named or raw_format(file.path):
-            profiles |= {profile.id: profile for profile in read_profiles(file.path)}
-        if len(profiles) > MAX_DARK_PROFILES:
-            raise FormatError(path, f"more than the limit of {MAX_DARK_PROFILES} dark profiles")
-    if not profiles:
-        raise FormatError(path, "it holds no Licel or raw archive profile")
-    if lit := sum(map(_looks_lit, profiles.values())):
+    profiles = read_measurement(path)
+    if lit := sum(map(_looks_lit, profiles)):
         _log.warning(
             "%s: %d of %d dark profiles seem to hold a return from the sky", path, lit, len(profiles)
         )
-    return tuple(profiles.values())
+    return profiles
 
 
 def looks_dark(profile: Profile) -> bool:

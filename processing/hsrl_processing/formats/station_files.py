@@ -15,6 +15,7 @@ from hsrl_processing.formats.calibration_tables import (
     read_overlap,
 )
 from hsrl_processing.formats.dark import read_dark
+from hsrl_processing.formats.measurement import read_measurement
 from hsrl_processing.formats.sounding import SoundingCatalogue
 from hsrl_processing.settings import ScienceSettings
 from hsrl_processing.settings.instrument import ChannelName
@@ -51,6 +52,7 @@ class StationFiles:
             ),
             afterpulse={name: table for name, table in afterpulse.items() if table},
             dark=self._load("calibration.dark", calibration.dark, read_dark) or (),
+            off_line=self._load("calibration.off_line", calibration.off_line, read_measurement) or (),
         )
         self._soundings = self._load("atmosphere.sounding", settings.atmosphere.sounding, SoundingCatalogue)
         if self._mistakes:

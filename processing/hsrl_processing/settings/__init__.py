@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import model_validator
 
 from hsrl_processing.settings.base import Section
-from hsrl_processing.settings.instrument import Atmosphere, Calibration, Channels, Site
+from hsrl_processing.settings.instrument import Atmosphere, Calibration, Channels, Optics, Site
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.settings.schedule import Schedule
 from hsrl_processing.settings.storage import Storage
@@ -15,6 +15,7 @@ class ScienceSettings(Section):
     site: Site
     channels: Channels
     calibration: Calibration
+    optics: Optics | None = None
     atmosphere: Atmosphere = Atmosphere()
     processing: Processing = Processing()
 

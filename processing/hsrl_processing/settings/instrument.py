@@ -90,6 +90,18 @@ class Channels(Section):
         return self
 
 
+class CrossTalk(Section):
+    """The parameters of Freudenthaler (2016), with the parallel channel as the transmitted one."""
+
+    gt: float = Field(1.0, gt=0, description="G of the parallel channel.")
+    ht: float = Field(gt=0, description="H of the parallel channel. An ideal receiver has 1.")
+    gr: float = Field(1.0, gt=0, description="G of the perpendicular channel.")
+    hr: float = Field(lt=0, description="H of the perpendicular channel. An ideal receiver has -1.")
+    k: float = Field(
+        1.0, gt=0, description="`perpendicular_gain`, as measured at +/-45 degrees, is divided by it."
+    )
+
+
 class Calibration(Section):
     perpendicular_gain: float | None = Field(None, gt=0, description="Over the parallel channel's, in mV.")
     molecular_gain: float | None = Field(None, gt=0, description="Likewise, without the filter.")
@@ -104,6 +116,17 @@ class Calibration(Section):
     )
     overlap: SitePath | None = Field(None, description="Table of the overlap function.")
     differential_overlap: SitePath | None = Field(None, description="Table, molecular over parallel.")
+    off_line: SitePath | None = Field(
+        None,
+        description="Raw file, or a folder of them, taken with the laser off the iodine line."
+        " They give the differential overlap, unless its table is given.",
+    )
+    cross_talk: CrossTalk | None = Field(
+        None, description="G, H and K of the receiver. Left out: clear air gives one mixing parameter."
+    )
+    learn_from_sky: bool = Field(
+        True, description="Follow the gain, leakage, cross-talk and delays in the lidar's own signals."
+    )
     dark: SitePath | None = Field(None, description="Raw file, or a folder of them, taken without light.")
     dates: dict[str, str] = Field({}, description="When each constant or table was measured, by key.")
     background_range_m: Interval | None = Field(
@@ -125,6 +148,14 @@ class Calibration(Section):
         if (self.aerosol_transmittance or 0) >= (self.molecular_transmittance or 1):
             raise ValueError("aerosol_transmittance must be below molecular_transmittance")
         return self
+
+
+class Optics(Section):
+    field_of_view_mrad: float = Field(gt=0, le=100, description="Full angle, of the main receiver.")
+    wide_field_of_view_mrad: float | None = Field(
+        None, gt=0, le=100, description="Full angle, of the wide channel. It gives the size of ice crystals."
+    )
+    divergence_mrad: float = Field(0.0, ge=0, le=100, description="Full angle of the beam, at 1/e.")
 
 
 class Atmosphere(Section):

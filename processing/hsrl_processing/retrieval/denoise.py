@@ -1,0 +1,36 @@
+"""Smoothing of a noisy profile that keeps its edges."""
+
+import numpy as np
+from scipy.signal import savgol_coeffs
+
+from hsrl_processing.arrays import Floats
+from hsrl_processing.windows import AGREEMENT_SIGMA, window_sum
+
+_DEPARTURE_BINS = 15
+_PARABOLA_KERNELS = [savgol_coeffs(bins, 2) for bins in (5, 9, 13, 19)]
+
+
+def denoise(
+    value: Floats, variance: Floats, wanted_sigma: Floats, correlation_bins: float
+) -> tuple[Floats, Floats]:
+    """A profile and its variance after the narrowest local parabola that reaches `wanted_sigma`.
+
+    A parabola stops widening where, over the bins around, it departs from the narrower one by more than
+    their noise explains. That departure also stands for its bias in the variance.
+    """
+    best, best_variance = value.copy(), variance.copy()
+    narrower, narrower_variance, growing = value, variance, variance > wanted_sigma**2
+    for kernel in _PARABOLA_KERNELS:
+        if not growing.any() or kernel.size > value.size or kernel @ kernel * correlation_bins > 0.8:
+            continue
+        wider = np.convolve(value, kernel, "same")
+        wider_variance = np.convolve(variance, kernel**2, "same") * correlation_bins
+        gained = narrower_variance - wider_variance
+        departure = np.where(gained > 0, np.fmin((wider - narrower) ** 2 / gained, 1e3), 1e3)
+        departure = window_sum(departure, _DEPARTURE_BINS) / _DEPARTURE_BINS
+        growing &= departure < AGREEMENT_SIGMA**2
+        np.copyto(best, wider, where=growing)
+        np.copyto(best_variance, wider_variance + 0.75 * departure * gained, where=growing)
+        growing &= wider_variance > wanted_sigma**2
+        narrower, narrower_variance = wider, wider_variance
+    return best, best_variance
