@@ -3,17 +3,28 @@
 import ipaddress
 import re
 from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
-from pydantic import AwareDatetime, BaseModel, Field
+from pydantic import AwareDatetime, BaseModel, Field, create_model
 
 from hsrl_daemon.devices import MODELS, DeviceSections
 from hsrl_drivers.clock import Clock, SystemClock
 from hsrl_drivers.simulated.clock import FastClock, SharedClock
+from hsrl_drivers.simulated.flaws import Flaws
 from hsrl_processing.settings.base import Section, SitePath
 
 _ADDRESS_KEY = re.compile(r"(\w+_)?(host|resource|port)")
+
+_FLAW_KEYS: dict[str, Any] = {
+    flaw.name: (flaw.type, Field(flaw.default, **flaw.metadata)) for flaw in fields(Flaws)
+}
+if TYPE_CHECKING:
+    FlawsSection = Section
+else:
+    FlawsSection = create_model("FlawsSection", __base__=Section, __module__=__name__, **_FLAW_KEYS)
 
 
 class Simulation(Section):
@@ -23,6 +34,10 @@ class Simulation(Section):
     start: AwareDatetime | None = Field(None, description="The simulated time at first. Left out: now.")
     clock_file: SitePath | None = Field(
         None, description="Through it `hsrl simulate` and `hsrl run` share one clock, across restarts too."
+    )
+    flaws: FlawsSection = Field(
+        default_factory=FlawsSection,
+        description="How the simulated lidar differs from this site file. Errors are fractions: 0.03 is 3 %.",
     )
 
 

@@ -68,10 +68,10 @@ class Site:
 
 
 @asynccontextmanager
-async def running_site(folder, edit=None, sky=None, bins=1600, seed=0):
+async def running_site(folder, edit=None, sky=None, bins=1600, seed=0, flaws=None):
     """`edit` changes the sections of its site file, whose true calibration is kept as `truth`."""
     clock = VirtualClock(Scene([]).start + timedelta(hours=5 * seed))
-    bench = Bench(clock, sky=sky or Scene(HAZE), bins=bins, seed=seed, timeout_s=20)
+    bench = Bench(clock, sky=sky or Scene(HAZE), bins=bins, seed=seed, timeout_s=20, flaws=flaws)
     async with bench, AsyncExitStack() as stack:
         sections = bench.sections(folder)
         truth = dict(sections["calibration"])

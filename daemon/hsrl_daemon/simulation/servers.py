@@ -13,6 +13,7 @@ from hsrl_daemon.simulation_settings import Simulation, clock_for, device_addres
 from hsrl_drivers.licel.settings import LicelSettings
 from hsrl_drivers.simulated.bench import Bench
 from hsrl_drivers.simulated.clock import SharedClock
+from hsrl_drivers.simulated.flaws import Flaws
 from hsrl_drivers.simulated.licel.ports import serve_licel
 from hsrl_drivers.simulated.server import Emulator, serve_pty, serve_tcp
 from hsrl_processing.errors import ConfigError
@@ -25,7 +26,8 @@ async def serve_bench(config: SiteConfig, simulation: Simulation) -> None:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     clock = clock_for(simulation)
     clock = clock.true if isinstance(clock, SharedClock) else clock
-    bench = Bench(clock, seed=simulation.seed, warm=simulation.warm)
+    flaws = Flaws(**simulation.flaws.model_dump())
+    bench = Bench(clock, seed=simulation.seed, warm=simulation.warm, flaws=flaws)
     async with AsyncExitStack() as servers:
         for key, address, server in _servers(config, bench):
             try:

@@ -1,7 +1,7 @@
 """The ways in which a real lidar differs from what its site file says."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 OutgoingPulse = Literal["tail", "normal", "clipping", "absent"]
 
@@ -56,6 +56,8 @@ class Flaws:
     )
 
     def __post_init__(self) -> None:
+        if self.outgoing_pulse not in (kinds := get_args(OutgoingPulse)):
+            raise ValueError(f"outgoing_pulse is {self.outgoing_pulse!r}; expected one of {', '.join(kinds)}")
         for flaw in fields(self):
             value, limits = getattr(self, flaw.name), flaw.metadata
             if "ge" in limits and not limits["ge"] <= value <= limits["le"]:
