@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.retrieval.denoise import denoise
 from hsrl_processing.retrieval.depolarization import particle_depolarization
 from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission, scattering_ratio
-from hsrl_processing.windows import denoise, runs
+from hsrl_processing.windows import runs
 
 _MOLECULAR_MODEL_SIGMA = 0.0008
 """Relative, of the molecular backscatter: independent models of it differ by about this much."""
