@@ -19,6 +19,7 @@ class Kind(StrEnum):
     OVERLAP = "overlap"
     IODINE_SCAN = "iodine-scan"
     RAYLEIGH = "rayleigh"
+    SIGNALS = "signals"
 
 
 @app.command()
@@ -31,7 +32,9 @@ def plot(
         ),
     ] = None,
     kind: Annotated[Kind | None, typer.Option(help="Left out: what suits the files.")] = None,
-    variable: Annotated[list[str] | None, typer.Option(help="Draw this one; may be repeated.")] = None,
+    variable: Annotated[
+        list[str] | None, typer.Option(help="Draw this variable or dataset; may be repeated.")
+    ] = None,
     start: Start = None,
     end: End = None,
     time: Annotated[
@@ -41,13 +44,13 @@ def plot(
     top_km: Annotated[float | None, typer.Option(help="The top of the plot.")] = None,
     config: Annotated[
         Path | None,
-        typer.Option("--config", "-c", help="The site file, for a Rayleigh fit or the scan in force."),
+        typer.Option("--config", "-c", help="The site file, for raw files or the scan in force."),
     ] = None,
     reference: Annotated[
-        tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="The Rayleigh fit's range in m.")
+        tuple[float, float] | None, typer.Option(metavar="NEAR FAR", help="Clear air in a raw signal, in m.")
     ] = None,
 ) -> None:
-    """Draw a quicklook, a profile, or a check of the overlap, the iodine filter or the Rayleigh fit."""
+    """Draw a quicklook, a profile, raw signals, or a check of the overlap, iodine filter or Rayleigh fit."""
     from hsrl_daemon.config import load_config
     from hsrl_drivers.clock import SystemClock
     from hsrl_processing.plots import choose

@@ -10,15 +10,18 @@ import numpy as np
 
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
+from hsrl_processing.flags import flag_names
 from hsrl_processing.formats.calibration_tables import read_iodine_scan, read_overlap
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.hdf5 import stored_format
 from hsrl_processing.formats.raw import raw_format, read_profiles
 from hsrl_processing.inspection.kinds import identify
+from hsrl_processing.inspection.traces import REFERENCE_RANGE_M, raw_signals
 from hsrl_processing.plots import diagnostics
 from hsrl_processing.plots.profiles import MOST_PROFILES, plot_profiles
 from hsrl_processing.plots.quicklook import plot_quicklook
-from hsrl_processing.plots.recording import Recording, open_products, open_retrieval
+from hsrl_processing.plots.recording import Recording, open_products, open_retrieval, period
+from hsrl_processing.plots.signals import latest_profiles, plot_signals
 from hsrl_processing.plots.style import FALLBACK, HEADLINE, SCALES
 from hsrl_processing.preprocessing import prepare_calibration
 from hsrl_processing.profile import Profile
@@ -37,7 +40,7 @@ _SORTS = {
     "retrieval": ("retrieval", "quicklook", "profile"),
     "overlap": ("overlap", "overlap"),
     "iodine_scan": ("iodine_scan", "iodine-scan"),
-    "raw": ("raw", "rayleigh"),
+    "raw": ("raw", "rayleigh", "signals"),
 }
 """By kind of file: what it can be mixed with, and then the plots that it gives."""
 
@@ -60,7 +63,7 @@ def plot(given: Sequence[Path], request: Request) -> None:
     if not given:
         _plot_scan_in_force(request)
         return
-    files = _gather(given)
+    files = _gather(given, raw_only=request.kind == "signals")
     first = next(iter(files))
     sort, *possible = _SORTS[files[first]]
     for path, kind in files.items():
@@ -78,11 +81,13 @@ def plot(given: Sequence[Path], request: Request) -> None:
             diagnostics.plot_overlap_table(read_overlap(first), first.name, top_km, request.output)
         case "iodine_scan":
             diagnostics.plot_iodine_scan(read_iodine_scan(first), first.name, request.output)
+        case "raw" if request.kind == "signals" or not (request.kind or request.config):
+            _plot_signals(files, request)
         case "raw":
             _plot_rayleigh(files, request)
 
 
-def _gather(given: Sequence[Path]) -> dict[Path, str]:
+def _gather(given: Sequence[Path], *, raw_only: bool) -> dict[Path, str]:
     """Each file with its kind. A folder gives its products or, if it has none, its raw files."""
     files: dict[Path, str] = {}
     for path in given:
@@ -93,16 +98,19 @@ def _gather(given: Sequence[Path]) -> dict[Path, str]:
                     path, "expected products, a retrieval, raw profiles, an overlap table or an iodine scan"
                 )
             files[path] = kind
-        elif found := _within(path):
+        elif found := _within(path, raw_only=raw_only):
             files |= found
         else:
-            raise FormatError(path, "the folder holds no product file and no raw file")
+            raise FormatError(
+                path, f"the folder holds {'' if raw_only else 'no product file and '}no raw file"
+            )
     return files
 
 
-def _within(folder: Path) -> dict[Path, str]:
+def _within(folder: Path, *, raw_only: bool) -> dict[Path, str]:
     paths = [file.path for file in find_files([folder]) if _SET_ASIDE.isdisjoint(file.subfolders)]
-    if products := [path for path in paths if path.suffix == ".nc" and stored_format(path) == "hsrl_product"]:
+    netcdf = [] if raw_only else [path for path in paths if path.suffix == ".nc"]
+    if products := [path for path in netcdf if stored_format(path) == "hsrl_product"]:
         return dict.fromkeys(products, "product")
     return dict.fromkeys(filter(raw_format, paths), "raw")
 
@@ -150,6 +158,37 @@ def _plot_scan_in_force(request: Request) -> None:
     if (scan := Stations(config).at(time).iodine_scan) is None:
         raise HsrlError(f"{config.site.name} has no iodine scan, only constants")
     diagnostics.plot_iodine_scan(scan, f"{config.site.name}, as of {time:%Y-%m-%d %H:%M} UTC", request.output)
+
+
+def _plot_signals(files: dict[Path, str], request: Request) -> None:
+    config = request.config
+    timezone = config.site.timezone if config else "UTC"
+    latest = latest_profiles(files, timezone, request.start, request.end, request.time)
+    profiles, last = latest.profiles, latest.profiles[-1]
+    recorded = raw_signals(profiles, config, latest.header.altitude_m or 0.0)
+    if not recorded:
+        raise HsrlError(f"the profile of {last.start:%Y-%m-%d %H:%M:%S} has no dataset with any shots")
+    by_name = {name: signal for signal in recorded for name in (signal.dataset, signal.channel) if name}
+    if unknown := [name for name in request.variables if name not in by_name]:
+        raise HsrlError(f"--variable: there is no dataset {unknown[0]}; choose from {', '.join(by_name)}")
+    chosen = [by_name[name] for name in request.variables] or [each for each in recorded if each.channel]
+    clear_air_m = config.calibration.clear_air_range_m if config else None
+    when = period(profiles[0].start.timestamp(), last.stop.timestamp())
+    remarks = [
+        f"Mean of {len(profiles)} profiles, uncorrected" if len(profiles) > 1 else "One profile, uncorrected",
+        "molecular return of the 1976 standard atmosphere",
+        *(name.replace("_", " ") for name in flag_names(last.condition)),
+        *([] if config else ["without a site file, range starts at bin 0 and times are taken as UTC"]),
+    ]
+    site = config.site.name if config else latest.header.site
+    plot_signals(
+        chosen or recorded,
+        f"Raw signals: {site}, {when}" if site else f"Raw signals, {when}",
+        " · ".join(remarks),
+        request.reference_m or clear_air_m or REFERENCE_RANGE_M,
+        request.top_km,
+        request.output,
+    )
 
 
 def _plot_rayleigh(files: dict[Path, str], request: Request) -> None:
