@@ -1,1 +1,1 @@
-"""Calibration: the procedures, their history, and the station with the calibration that is in force."""
+"""The calibration procedures as the service runs them. `hsrl_processing` evaluates their profiles."""

@@ -3,19 +3,21 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import timedelta
-from importlib.metadata import version
 
 from hsrl_daemon.calibration.attempt import Attempt, UndatedError
+from hsrl_daemon.calibration.covers import cover_marker, uncover
 from hsrl_daemon.calibration.dark import dark
 from hsrl_daemon.calibration.depolarization import depolarization, rotator_marker, turn_back
 from hsrl_daemon.calibration.iodine_scan import iodine_scan
 from hsrl_daemon.calibration.rayleigh import rayleigh
+from hsrl_daemon.calibration.telecover import telecover
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.control.session import Session
 from hsrl_daemon.timekeeper import EARLIEST
 from hsrl_drivers.clock import Clock
 from hsrl_processing.calibration.history import CalibrationHistory, Record
-from hsrl_processing.calibration.stations import Stations, site_file_values
+from hsrl_processing.calibration.procedures.findings import Findings, obstacle
+from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import ConfigError, FormatError, HsrlError
 from hsrl_processing.profile import Profile
 
@@ -24,11 +26,12 @@ _PROCEDURES: dict[str, Callable[[Attempt], Awaitable[str]]] = {
     "dark": dark,
     "depolarization": depolarization,
     "rayleigh": rayleigh,
+    "telecover": telecover,
 }
 _GAINS = {"iodine_scan": "molecular", "rayleigh": "molecular", "depolarization": "perpendicular"}
 """The channel whose gain each procedure finds."""
 _SAME_VOLTAGE_V = 2.0
-_ROTATOR_CHECK = "rotator_check"
+_ROTATOR_CHECK, _COVER_CHECK = "rotator_check", "cover_check"
 _RETRY_SHARE = 0.25
 """Of its interval, after which a scheduled procedure that failed is tried again."""
 
@@ -47,18 +50,20 @@ class Calibrator:
             if (hours := getattr(config.schedule, f"{procedure}_every_h", None))
         }
         for procedure in self._intervals:
-            needs_hands = procedure == "dark" and not config.laser
-            if obstacle := "without a [laser] it needs hands" if needs_hands else self._obstacle(procedure):
-                raise ConfigError(f"schedule.{procedure}_every_h: {obstacle}")
+            by_hand = procedure == "dark" and not config.laser
+            if cause := "without a [laser] it needs the operator" if by_hand else self._obstacle(procedure):
+                raise ConfigError(f"schedule.{procedure}_every_h: {cause}")
 
     def check(self, procedure: str) -> None:
         if procedure not in _PROCEDURES:
             raise HsrlError(f"unknown calibration {procedure!r}; expected one of {', '.join(_PROCEDURES)}")
-        if obstacle := self._obstacle(procedure):
-            raise HsrlError(f"{procedure} cannot run here: {obstacle}")
+        if cause := self._obstacle(procedure):
+            raise HsrlError(f"{procedure} cannot run here: {cause}")
 
     def due(self) -> str | None:
         """By the history, so that a restart neither repeats a calibration nor puts it off."""
+        if cover_marker(self._config).exists():
+            return _COVER_CHECK
         if self._config.channels.perpendicular and rotator_marker(self._config).exists():
             return _ROTATOR_CHECK
         now = self._clock.now()
@@ -87,7 +92,13 @@ class Calibrator:
 
     async def run(self, procedure: str, session: Session) -> str:
         try:
-            attempt = await asyncio.to_thread(self._begin, session)
+            findings = await asyncio.to_thread(
+                Findings, procedure, self._config, self._stations, self._clock.now()
+            )
+            attempt = Attempt(self._config, session, findings)
+            if procedure == _COVER_CHECK:
+                await uncover(attempt)
+                return "the telescopes are uncovered"
             if procedure == _ROTATOR_CHECK:
                 await turn_back(attempt)
                 return "the plane of polarization is at 0 degrees"
@@ -97,13 +108,6 @@ class Calibrator:
         finally:
             self._tried[procedure] = self._clock.monotonic()
             self._judged = None
-
-    def _begin(self, session: Session) -> Attempt:
-        now = self._clock.now()
-        station, as_configured = self._stations.at(now), self._stations.as_configured(now)
-        scans = (entry.read() for entry in self._stations.in_force(now) if entry.procedure == "iodine_scan")
-        scanned_gain = next((scan.values["molecular_gain"] for scan in scans), None)
-        return Attempt(self._config, session, station, as_configured, scanned_gain)
 
     def _measured_at_other_voltages(self, voltages: Mapping[str, float]) -> str:
         latest: dict[str, Record] = {}
@@ -127,34 +131,14 @@ class Calibrator:
         except UndatedError:
             raise
         except HsrlError as error:
-            await self._keep(procedure, attempt, str(error), accepted=False)
-            raise HsrlError(f"{error}; the calibration in force is unchanged") from None
-        await self._keep(procedure, attempt, message, accepted=True)
+            refused = attempt.findings.record(self._clock.now(), str(error), accepted=False)
+            path = await asyncio.to_thread(self._history.add, refused)
+            raise HsrlError(attempt.findings.refusal(error, path)) from None
+        record = attempt.findings.record(self._clock.now(), message, accepted=True)
+        await asyncio.to_thread(self._history.add, record, attempt.findings.profiles)
         return message
 
     def _obstacle(self, procedure: str) -> str | None:
-        config = self._config
-        if procedure == "iodine_scan" and not config.seeder:
-            return "without a [seeder] the laser cannot be tuned"
-        if procedure == "depolarization" and not config.channels.perpendicular:
-            return "there is no perpendicular channel"
-        if procedure == "rayleigh" and config.calibration.clear_air_range_m:
-            return "calibration.clear_air_range_m already calibrates every block that way"
-        return None
-
-    async def _keep(self, procedure: str, attempt: Attempt, message: str, *, accepted: bool) -> None:
-        record = Record.model_validate(
-            {
-                "software_version": version("hsrl"),
-                "procedure": procedure,
-                "time": self._clock.now().replace(microsecond=0),
-                "accepted": accepted,
-                "message": message,
-                "site_file": site_file_values(self._config.calibration, procedure),
-                "pmt_voltages_v": attempt.pmt_voltages_v,
-                "values": attempt.values,
-                "uncertainties": attempt.uncertainties,
-                "curves": attempt.curves,
-            }
-        )
-        await asyncio.to_thread(self._history.add, record, attempt.profiles)
+        if procedure == "iodine_scan" and not self._config.seeder:
+            return "without a [seeder] the laser cannot be tuned; record a scan, and use `hsrl calibrate`"
+        return obstacle(procedure, self._config)

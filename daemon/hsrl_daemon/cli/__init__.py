@@ -20,6 +20,7 @@ _COMMANDS = {
     "dashboard": "Serve a read-only web page of the sky and the instrument.",
     "process": "Process raw files into CF netCDF products.",
     "inspect": "Say what a file holds, or draft a site file from raw files.",
+    "calibrate": "Make a calibration from recorded files.",
     "plot": "Draw products, signals or calibrations.",
     "export": "Write the raw archive as Licel files.",
     "retrieve": "Retrieve profiles from elastic, Raman and Doppler lidars.",

@@ -12,7 +12,8 @@ from hsrl_daemon.control.rescue import read_sections, state_directory
 app = typer.Typer(add_completion=False)
 
 _PROCEDURE = (
-    "After `calibrate`: iodine_scan, dark, depolarization or rayleigh; or `continue` when one waits for you."
+    "After `calibrate`: iodine_scan, dark, depolarization, rayleigh or telecover;"
+    " or `continue` when one waits for you."
 )
 
 

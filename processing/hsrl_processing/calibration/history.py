@@ -17,7 +17,7 @@ from hsrl_processing.profile import Profile
 
 FORMAT_VERSION = 1
 
-Procedure = Literal["iodine_scan", "dark", "depolarization", "rayleigh"]
+Procedure = Literal["iodine_scan", "dark", "depolarization", "rayleigh", "telecover"]
 
 _NAME = re.compile(r"(\d{6,})_(\d{8}T\d{6}Z)_([a-z_]+?)(_refused)?\.json")
 
@@ -34,6 +34,8 @@ class Record(BaseModel):
     procedure: Procedure
     time: AwareDatetime
     """When it was finished, in whole seconds. If accepted, it is in force from then on."""
+    measured: AwareDatetime | None = None
+    """When it was finished, if a person has put it in force from another `time`."""
     accepted: bool
     message: str
     site_file: dict[str, float | str | None]
@@ -60,21 +62,23 @@ class Entry(NamedTuple):
         return self.path.with_suffix(".h5")
 
     def read(self) -> Record:
-        try:
-            content = json.loads(self.path.read_bytes())
-            version = content.get("format_version") if isinstance(content, dict) else None
-            if isinstance(version, int) and version > FORMAT_VERSION:
-                cause = (
-                    f"calibration format {version} is newer than this software's {FORMAT_VERSION}; upgrade"
-                )
-                raise NewerFormatError(self.path, cause)
-            return Record.model_validate(content)
-        except ValidationError as error:
-            mistake = error.errors()[0]
-            cause = f"{'.'.join(map(str, mistake['loc']))}: {mistake['msg']}"
-            raise FormatError(self.path, f"not a calibration record: {cause}") from None
-        except (OSError, ValueError) as error:
-            raise FormatError(self.path, f"not a calibration record: {error}") from None
+        return read_record(self.path)
+
+
+def read_record(path: Path) -> Record:
+    try:
+        content = json.loads(path.read_bytes())
+        version = content.get("format_version") if isinstance(content, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            cause = f"calibration format {version} is newer than this software's {FORMAT_VERSION}; upgrade"
+            raise NewerFormatError(path, cause)
+        return Record.model_validate(content)
+    except ValidationError as error:
+        mistake = error.errors()[0]
+        cause = f"{'.'.join(map(str, mistake['loc']))}: {mistake['msg']}"
+        raise FormatError(path, f"not a calibration record: {cause}") from None
+    except (OSError, ValueError) as error:
+        raise FormatError(path, f"not a calibration record: {error}") from None
 
 
 class CalibrationHistory:
@@ -89,14 +93,15 @@ class CalibrationHistory:
         self._known = known
         return sorted(entry for entry in known.values() if entry)
 
-    def add(self, record: Record, profiles: Sequence[Profile] = ()) -> None:
+    def add(self, record: Record, profiles: Sequence[Profile] = ()) -> Path:
         """The JSON file comes last, so a record is never without its profiles."""
         number = max((entry.number for entry in self.entries()), default=0) + 1
         outcome = "" if record.accepted else "_refused"
         stem = f"{number:06}_{record.time.astimezone(UTC):%Y%m%dT%H%M%SZ}_{record.procedure}{outcome}"
         if profiles:
             write_raw(self.folder / f"{stem}.h5", profiles)
-        write_atomically(self.folder / f"{stem}.json", record.model_dump_json(indent=1).encode())
+        write_atomically(path := self.folder / f"{stem}.json", record.model_dump_json(indent=1).encode())
+        return path
 
     def _entry(self, name: str) -> Entry | None:
         if not (match := _NAME.fullmatch(name)):

@@ -25,12 +25,13 @@ _KEYS = {
     "depolarization": ("perpendicular_gain",),
     "dark": ("dark",),
 }
-"""The keys of `[calibration]` that each procedure's result replaces or rests on."""
+"""The keys of `[calibration]` that each procedure's result replaces or rests on. The telecover test
+puts nothing in force."""
 
 
 def site_file_values(calibration: Calibration, procedure: str) -> dict[str, float | str | None]:
     """A file counts by its name alone, so that a station's folder can be moved."""
-    values = {key: getattr(calibration, key) for key in _KEYS[procedure]}
+    values = {key: getattr(calibration, key) for key in _KEYS.get(procedure, ())}
     return {key: value.name if isinstance(value, Path) else value for key, value in values.items()}
 
 
@@ -73,7 +74,7 @@ class Stations:
         latest: dict[str, Entry] = {}
         for entry in reversed(self._history.entries() if self._history else []):
             wanted = entry.accepted and entry.time <= time and entry.procedure not in latest
-            if wanted and self._is_applicable(entry):
+            if wanted and entry.procedure in _KEYS and self._is_applicable(entry):
                 latest[entry.procedure] = entry
         return sorted(latest.values())
 
@@ -105,6 +106,10 @@ def _overlaid(station: Station, entry: Entry, record: Record) -> Station:
         if not record.values.get(gain, 0.0) > 0:
             raise FormatError(entry.path, f"expected a positive {gain}")
         keys = {gain: record.values[gain]}
+    if record.procedure == "rayleigh" and "molecular_transmittance" in record.values:
+        if station.iodine_scan:
+            return station  # the fit was made without knowing the filter, which a scan has measured since
+        keys["molecular_transmittance"] = record.values["molecular_transmittance"]
     if record.procedure == "iodine_scan":
         station = replace(station, iodine_scan=_scan(entry, record))
         keys["iodine_scan"] = Path(entry.path.name)

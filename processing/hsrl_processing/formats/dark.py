@@ -18,7 +18,7 @@ _SURELY_DARK, _SURELY_LIT = 6, 200
 
 def read_dark(path: Path) -> tuple[Profile, ...]:
     profiles = read_measurement(path)
-    if lit := sum(map(_looks_lit, profiles)):
+    if lit := sum(map(looks_lit, profiles)):
         _log.warning(
             "%s: %d of %d dark profiles seem to hold a return from the sky", path, lit, len(profiles)
         )
@@ -31,7 +31,7 @@ def looks_dark(profile: Profile) -> bool:
     return bool(traces) and all(_peak(trace) < _SURELY_DARK for trace in traces)
 
 
-def _looks_lit(profile: Profile) -> bool:
+def looks_lit(profile: Profile) -> bool:
     return any(_peak(trace) > _SURELY_LIT for trace in _long_enough(profile))
 
 

@@ -20,8 +20,11 @@ class Schedule(Section):
     rayleigh_range_m: Interval = Field(
         (3000.0, 10000.0), description="Where the Rayleigh fit looks for clear air."
     )
+    telecover_range_m: Interval = Field(
+        (2000.0, 4000.0), description="Where the telecover test normalizes the quadrants' signals."
+    )
     max_change: float = Field(
         0.15,
         gt=0,
-        description="A gain that differs from the one in force by more than this share is refused.",
+        description="A gain that differs from the one in force, if any, by more than this share is refused.",
     )

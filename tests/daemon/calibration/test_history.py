@@ -114,7 +114,7 @@ def test_the_schedule_goes_by_the_history(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("key", "cause"), [("dark_every_h", "needs hands"), ("iodine_scan_every_h", "seeder")]
+    ("key", "cause"), [("dark_every_h", "needs the operator"), ("iodine_scan_every_h", "seeder")]
 )
 def test_a_schedule_that_the_station_cannot_keep_is_refused(tmp_path, key, cause):
     site = config(tmp_path, {key: 24})

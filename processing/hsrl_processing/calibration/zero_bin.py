@@ -1,0 +1,150 @@
+"""Finds the outgoing pulse in raw profiles, and checks each channel's `zero_bin` against it.
+
+The pulse's stray light reaches the detectors as the laser fires, so it marks range zero.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsrl_processing.arrays import Floats
+from hsrl_processing.preprocessing.datasets import matching_traces
+from hsrl_processing.profile import Profile, Trace
+from hsrl_processing.settings.instrument import Channels
+
+_FIRST_LIGHT_SHARE, _FIRST_LIGHT_SIGMAS = 0.01, 10.0
+"""Light begins where a trace exceeds this share of its peak and this much noise. Pick-up stays below."""
+_WIDEST_M, _WIDEST_BINS = 45.0, 3
+"""At half its height. A pulse of 10 ns is 1.5 m long, but the recorder and clipping widen it."""
+_SKY_M = (150.0, 600.0)
+"""This far behind the pulse there must be a return from the air. Behind fog or a low cloud there is none."""
+_FOOT_SHARE = 0.01
+"""Of its height: the pulse ends where it has fallen to this, or where the signal rises again."""
+_LATE_ROUNDING = 0.2
+"""In bins. Stray light can come late but not early, so a position is rounded down unless this near."""
+_TOLERANCE_M, _TOLERANCE_BINS = 11.0, 1.5
+"""Channels differ in delay by up to a bin, which the retrieval corrects. More is a wrong `zero_bin`."""
+_EARLY_RETURN_M, _EARLY_RETURN_SHARE = 30.0, 0.05
+"""Without a pulse, `zero_bin` is too high if this much range before it holds this share of the peak."""
+
+
+@dataclass(frozen=True)
+class Pulse:
+    position: float
+    """Of its centre, in bins from the start of the first bin."""
+    bins: slice
+    """Those that hold its light."""
+
+    @property
+    def zero_bin(self) -> int:
+        return math.floor(self.position + _LATE_ROUNDING)
+
+
+@dataclass(frozen=True, eq=False)
+class ZeroBinCheck:
+    key: str
+    """In the site file, such as `channels.parallel.zero_bin`."""
+    zero_bin: int
+    bin_width_m: float
+    signal: Floats
+    """The mean of the dataset from its first bin on, less its level at the far end, in mV or MHz."""
+    pulse: Pulse | None
+
+    @property
+    def mistake(self) -> str:
+        """Empty unless the signal shows that the zero bin is wrong."""
+        if self.pulse:
+            offset = self.pulse.position - self.zero_bin
+            if abs(offset) <= max(_TOLERANCE_BINS, _TOLERANCE_M / self.bin_width_m):
+                return ""
+            return (
+                f"{self.key} is {self.zero_bin}, but the outgoing pulse shows that it should be"
+                f" {self.pulse.zero_bin}; ranges are wrong by {abs(offset) * self.bin_width_m:.0f} m"
+            )
+        count = max(math.ceil(_EARLY_RETURN_M / self.bin_width_m), 3)
+        lit = self.signal > max(
+            _EARLY_RETURN_SHARE * self.signal.max(), _FIRST_LIGHT_SIGMAS * _noise(self.signal)
+        )
+        if count <= self.zero_bin <= lit.size and lit[self.zero_bin - count : self.zero_bin].all():
+            return f"{self.key} is {self.zero_bin}, but the return has begun by bin {np.argmax(lit)}"
+        return ""
+
+
+def check_zero_bins(profiles: Sequence[Profile], channels: Channels) -> Iterator[ZeroBinCheck]:
+    """One for each dataset that the channels use and the profiles hold."""
+    for name, channel in channels:
+        if channel is None:
+            continue
+        datasets = {"zero_bin": (channel.dataset, channel.zero_bin)}
+        if channel.photon_dataset:
+            own = channel.photon_zero_bin
+            datasets["photon_zero_bin"] = (channel.photon_dataset, channel.zero_bin if own is None else own)
+        for key, (dataset, zero_bin) in datasets.items():
+            traces = [t for profile in profiles for t in matching_traces(profile, dataset)[:1] if t.shots]
+            if traces:
+                signal, width_m = above_baseline(traces), traces[0].bin_width_m
+                yield ZeroBinCheck(
+                    f"channels.{name}.{key}", zero_bin, width_m, signal, find_pulse(signal, width_m)
+                )
+
+
+def zero_bin_mistakes(profiles: Sequence[Profile], channels: Channels) -> list[str]:
+    """A sentence for each `zero_bin` that the profiles of the sky contradict."""
+    checks = check_zero_bins([profile for profile in profiles if not profile.condition], channels)
+    return [mistake for check in checks if (mistake := check.mistake)]
+
+
+def above_baseline(traces: Sequence[Trace]) -> Floats:
+    """The mean of the traces, less its median over the far half. Clipped bins stay at full scale."""
+    bins = min(trace.sums.size for trace in traces)
+    mean: Floats = np.mean([trace.physical()[:bins] for trace in traces], axis=0)
+    return mean - np.median(mean[bins // 2 :])
+
+
+def find_pulse(signal: Floats, bin_width_m: float) -> Pulse | None:
+    """The first light in a signal without baseline, if it is a narrow peak that the sky's return follows."""
+    near, far = (math.ceil(range_m / bin_width_m) for range_m in _SKY_M)
+    if signal.size < 2 * far:
+        return None
+    noise = _noise(signal)
+    lit = signal > max(_FIRST_LIGHT_SHARE * signal.max(), _FIRST_LIGHT_SIGMAS * noise)
+    peak = int(np.argmax(lit))
+    while peak < signal.size - far and signal[peak + 1] > signal[peak]:
+        peak += 1
+    if not lit[peak] or peak >= signal.size - far:
+        return None
+    height = float(signal[peak])
+    low = np.flatnonzero(signal < height / 2)
+    before, after = int(max(low[low < peak], default=-1)), int(min(low[low > peak], default=signal.size))
+    if after - before - 1 > max(_WIDEST_M / bin_width_m, _WIDEST_BINS):
+        return None
+    first, last = max(before, 0), after
+    while first > 0 and _FOOT_SHARE * height < signal[first] > signal[first - 1]:
+        first -= 1
+    while last < peak + near and _FOOT_SHARE * height < signal[last] > signal[last + 1]:
+        last += 1
+    sky = float(np.median(signal[peak + near : peak + far]))
+    ahead = float(np.median(signal[max(first - near, 0) : first])) if first else 0.0
+    if not sky > max(3 * noise, 1e-3 * height, 2 * ahead):  # the air ahead of a cloud is the brighter
+        return None
+    return Pulse(_centre(signal, peak, before, after) + 0.5, slice(first, last + 1))
+
+
+def _centre(signal: Floats, peak: int, before: int, after: int) -> float:
+    """The vertex of a parabola. For a flat, clipped top, midway between the crossings of half its height."""
+    if before < 0:
+        return float(peak) if peak else -0.5
+    left, top, right = signal[peak - 1 : peak + 2]
+    if after - before - 1 <= 2 and max(left, right) < 0.99 * top:
+        return peak + float((right - left) / (2 * (2 * top - left - right)))
+    rising = np.interp(top / 2, signal[[before, before + 1]], [before, before + 1])
+    falling = np.interp(top / 2, signal[[after, after - 1]], [after, after - 1])
+    return float(rising + falling) / 2
+
+
+def _noise(signal: Floats) -> float:
+    """Of one bin, from the far half. The median step of unit normal noise is 0.954."""
+    steps = abs(np.diff(signal[signal.size // 2 :]))
+    return float(np.median(steps)) / 0.954 if steps.size else 0.0
