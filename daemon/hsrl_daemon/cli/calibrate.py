@@ -28,7 +28,8 @@ def calibrate(
         typer.Argument(
             metavar="FILE_OR_FOLDER",
             help="For depolarization, a folder with the subfolders +45 and -45. For telecover, one with"
-            " north, east, south, west and north2. For iodine_scan, one with a subfolder for each frequency in GHz.",
+            " north, east, south, west and north2. For iodine_scan, one with a subfolder for each"
+            " frequency in GHz.",
         ),
     ],
     config: SiteFile,

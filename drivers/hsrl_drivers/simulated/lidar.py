@@ -19,6 +19,7 @@ from hsrl_drivers.simulated.iodine import cell_transmission
 from hsrl_drivers.simulated.receiver import (
     DETECTORS,
     MAIN_TELESCOPE,
+    QUADRANTS,
     WIDE_TELESCOPE,
     WORKING_VOLTAGE_V,
     Telescope,
@@ -90,8 +91,9 @@ class Truth:
 class Lidar:
     """The instrument of Wang et al. (2020) under a sky, pointing up. Seeded, and a pure function of time.
 
-    `overlap_drift` scales the slow wander of the beam's direction. The operator's hands are `rotator_deg`,
-    which turns the received light's plane of polarization. The sky is sampled every `time_step_s`.
+    `overlap_drift` scales the slow wander of the beam's direction. `rotator_deg` turns the received light's
+    plane of polarization. `cover` is `none`, `all`, or the one quadrant of the main telescope that is left
+    open: `north`, `east`, `south` or `west`. The sky is sampled every `time_step_s`.
     """
 
     def __init__(
@@ -117,6 +119,7 @@ class Lidar:
         self.bin_width_m = bin_width_m
         self.range_m: Floats = (np.arange(bins) + 0.5) * bin_width_m
         self.rotator_deg = 0.0
+        self.cover = "none"
         self._overlap_drift = overlap_drift
         self._time_step_s = time_step_s
         self._energy_j = energy_mj / 1000
@@ -181,6 +184,8 @@ class Lidar:
                 photons += self.flaws.pmt_tail * pmt_tail(photons, self.range_m)
         main, wide = (self._daylight(unix_time, scope) for scope in (MAIN_TELESCOPE, WIDE_TELESCOPE))
         photons += np.array([[main], [main], [main * broadband], [wide]])
+        if self.cover != "none":
+            photons *= [[0.25], [0.25], [0.25], [1.0]] if self.cover in QUADRANTS else 0.0
         efficiencies = np.array([detector.efficiency for detector in DETECTORS])
         photons *= (efficiencies * self.gains(unix_time + seconds / 2))[:, None]
         return photons
@@ -264,6 +269,8 @@ class Lidar:
         photons *= self._transmission(extinction)
         photons[:3] *= MAIN_TELESCOPE.area * self._overlap(t) * multiple[0]
         photons[3] *= WIDE_TELESCOPE.area * self._wide_overlap * multiple[1]
+        if self.cover in QUADRANTS:  # `photoelectrons` takes a quarter of all light
+            photons[:3] *= 4 * MAIN_TELESCOPE.quadrant_share(self.range_m, sum(_TILTS) / 2, self.cover)
         return photons
 
     def _split(self, parallel: Floats | float, perpendicular: Floats | float) -> Floats:

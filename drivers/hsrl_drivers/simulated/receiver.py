@@ -18,6 +18,8 @@ BEAM_DIVERGENCE = 0.1e-3
 _TAIL_M = 1500.0
 """The decay length of a PMT's tail: 10 us."""
 _DARK_COUNTS_PER_S = 300.0
+QUADRANTS = {"north": 1 + 0j, "east": -1j, "south": -1 + 0j, "west": 1j}
+"""Their directions from the telescope's axis. The laser is to the north."""
 
 
 @dataclass(frozen=True)
@@ -39,15 +41,30 @@ class Telescope:
         A point at distance d from the axis is seen by that part of the aperture which lies within
         range x half the field of view of it: the intersection of two discs, averaged here over the beam.
         """
-        ray = np.arange(48)[:, None] + 0.5
-        spread = (0.004 + BEAM_DIVERGENCE / 2 * range_m) * np.sqrt(ray / ray.size)
-        d = abs(self.offset_m - tilt * range_m + spread * np.exp(2.39996j * ray)) + 1e-9
+        d = abs(self._beam(range_m, tilt)) + 1e-9
         a, b = self.diameter_m / 2, range_m * self.field_of_view / 2
         alpha = np.arccos(((d**2 + a**2 - b**2) / (2 * d * a)).clip(-1, 1))
         beta = np.arccos(((d**2 + b**2 - a**2) / (2 * d * b)).clip(-1, 1))
         shared = a**2 * (alpha - np.sin(2 * alpha) / 2) + b**2 * (beta - np.sin(2 * beta) / 2)
         overlap: Floats = shared.mean(axis=0) / self.area
         return overlap
+
+    def quadrant_share(self, range_m: Floats, tilt: float, quadrant: str) -> Floats:
+        """Of the light that passes the field stop, the share that entered through one of QUADRANTS."""
+        point = np.arange(400) + 0.5
+        aperture = self.diameter_m / 2 * np.sqrt(point / point.size) * np.exp(2.39996j * point)
+        inside = abs(np.angle(aperture / QUADRANTS[quadrant])) < np.pi / 4
+        coarse_m = np.geomspace(10, 30_000, 80)
+        from_axis = self._beam(coarse_m, tilt)[..., None] - aperture
+        seen = (abs(from_axis) < coarse_m[:, None] * self.field_of_view / 2).sum(axis=0)
+        share = seen[:, inside].mean(axis=1) / 4 / np.maximum(seen.mean(axis=1), 1e-9)
+        return np.interp(range_m, coarse_m, share)
+
+    def _beam(self, range_m: Floats, tilt: float) -> NDArray[np.complex128]:
+        """Where each of some rays that fill the beam is at each range, as north + i west of the axis."""
+        ray = np.arange(48)[:, None] + 0.5
+        spread = (0.004 + BEAM_DIVERGENCE / 2 * range_m) * np.sqrt(ray / ray.size)
+        return np.asarray(self.offset_m - tilt * range_m + spread * np.exp(2.39996j * ray))
 
 
 @dataclass(frozen=True)
