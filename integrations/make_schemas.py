@@ -11,12 +11,15 @@ from typing import get_args, get_type_hints
 from hsrl_daemon.control.commands import Request
 from hsrl_daemon.control.states import State
 from hsrl_daemon.events import Event
+from hsrl_daemon.mqtt.signals import SignalsMessage
 from hsrl_processing.flags import BlockQuality
+from hsrl_processing.settings.instrument import ChannelName
 from hsrl_processing.variables import VARIABLES
 
 FOLDER = Path(__file__).parent / "schemas"
 
 _UTC = {"format": "date-time", "pattern": r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z$"}
+_CHANNEL = f"({'|'.join(get_args(ChannelName))})(_photon)?"
 _FLAT = {"type": ["string", "number", "boolean", "null"]}
 
 
@@ -123,7 +126,12 @@ _HOUSEKEEPING = _payload(
         "laser_lamp_shots": _reading("The flashlamp's counter."),
         **_DISK,
     },
-    patternProperties={r"^pmt_\d+_voltage_v$": _reading("Of each photomultiplier.")},
+    patternProperties={
+        r"^pmt_\d+_voltage_v$": _reading("Of each photomultiplier."),
+        rf"^{_CHANNEL}_level_(mv|mhz)$": _reading("Mean above the background, 2 to 3 km; null if clipped."),
+        rf"^{_CHANNEL}_background_(mv|mhz)$": _reading("Sky light and, in mV, the recorder's offset."),
+        rf"^{_CHANNEL}_voltage_v$": _reading("Of the channel's PMT, if the recorder knows it."),
+    },
 )
 
 _EVENT = get_type_hints(Event)
@@ -132,6 +140,7 @@ PAYLOADS = {
     "availability": {"description": "Plain text, not JSON. Retained.", "enum": ["online", "offline"]},
     "status": _STATUS,
     "housekeeping": _HOUSEKEEPING,
+    "signals": SignalsMessage.model_json_schema(),
     "summary": _payload("The single numbers of a block. Retained. Null is missing.", _BLOCK),
     "profile": _payload(
         "A whole block, named as in the product file. Retained. Null is missing.",

@@ -12,7 +12,9 @@ from hsrl_processing.formats.atomic import make_folder
 
 log = logging.getLogger("hsrl")
 
-_NAME = "status.sock"
+STATUS_SOCKET = "status.sock"
+MONITOR_SOCKET = "monitor.sock"
+"""Answers with the latest housekeeping and raw traces, for a dashboard without a broker."""
 _ANSWER_REAL_S = 3.0
 """A service that takes longer is hung. Its event loop never blocks for more than a fraction of this."""
 
@@ -27,9 +29,9 @@ def socket_address(path: Path) -> Iterator[str]:
         os.close(folder)
 
 
-async def serve_status(answer: Callable[[], bytes], state_directory: Path) -> None:
+async def serve_status(answer: Callable[[], bytes], state_directory: Path, name: str = STATUS_SOCKET) -> None:
     """For ever. Whoever connects is sent the answer, and nothing is read from them."""
-    path, loop = state_directory / _NAME, asyncio.get_running_loop()
+    path, loop = state_directory / name, asyncio.get_running_loop()
     with socket.socket(socket.AF_UNIX) as listener:
         try:
             make_folder(state_directory)
@@ -38,7 +40,7 @@ async def serve_status(answer: Callable[[], bytes], state_directory: Path) -> No
                 listener.bind(address)
             path.chmod(0o666)  # the folder's permissions decide, as they do for the status file
         except OSError as error:
-            log.warning("%s: %s; `hsrl status` falls back on the status file", path, error)
+            log.warning("%s: %s; without a broker, only the status file can be read", path, error)
             await asyncio.Future()
         listener.listen()
         listener.setblocking(False)
@@ -53,10 +55,10 @@ async def serve_status(answer: Callable[[], bytes], state_directory: Path) -> No
                 path.unlink()
 
 
-def ask_status(state_directory: Path) -> bytes:
+def ask_status(state_directory: Path, name: str = STATUS_SOCKET) -> bytes:
     """The service's answer, or nothing if no service on this computer gives one."""
     try:
-        with socket.socket(socket.AF_UNIX) as connection, socket_address(state_directory / _NAME) as address:
+        with socket.socket(socket.AF_UNIX) as connection, socket_address(state_directory / name) as address:
             connection.settimeout(_ANSWER_REAL_S)
             connection.connect(address)
             with connection.makefile("rb") as stream:

@@ -2,13 +2,15 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import aiomqtt
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from hsrl_daemon.control.commands import CommandHandler
-from hsrl_daemon.events import Event, Events, Flat
+from hsrl_daemon.events import Event, Events
 from hsrl_daemon.mqtt import payloads
 from hsrl_daemon.mqtt.client import connect, read_password, tls_context, topic
 from hsrl_daemon.mqtt.home_assistant import discovery_messages
@@ -24,7 +26,7 @@ _SLOWEST_BYTES_PER_S = 10_000
 
 @dataclass
 class Publisher:
-    """Blocks wait on disk. Events, replies and housekeeping wait in memory; of status only the latest."""
+    """Blocks wait on disk. Events, replies and housekeeping wait in memory; of the rest only the latest."""
 
     settings: Mqtt
     site: Site
@@ -40,13 +42,14 @@ class Publisher:
             "status": deque(maxlen=1),
             "event": deque(maxlen=1000),
             "housekeeping": deque(maxlen=360),
+            "signals": deque(maxlen=1),
         }
         self._work = asyncio.Event()
         self._drained = asyncio.Event()
         self._backoff_s = _BACKOFF_REAL_S[0]
         self.events.listen(self._send_event)
 
-    def send(self, name: str, payload: Flat) -> None:
+    def send(self, name: str, payload: Mapping[str, Any]) -> None:
         self._waiting[name].append(payloads.encode(payload))
         self._wake()
 

@@ -36,7 +36,7 @@ class Acquisition:
     instrument: Instrument
     archive: Archive
     on_block: Callable[[Block], None]
-    on_housekeeping: Callable[[Flat], None]
+    on_housekeeping: Callable[[Flat, Profile | None], None]
     wanted: Callable[[datetime], bool]
     """Which times to record: all of them, except in the demo."""
 
@@ -146,7 +146,7 @@ class Acquisition:
                 self._close(self._buffer.close_until(profile.centre))
             self._last_frame = self.clock.monotonic()
         self.instrument.offer(profile)
-        self._report(readings)
+        self._report(readings, profile)
 
     async def _journal(self, profile: Profile) -> None:
         self._unjournalled.append(profile)
@@ -194,6 +194,6 @@ class Acquisition:
                     self.timekeeper.used_until = max(self.timekeeper.used_until, block.stop)
                 self.on_block(block)
 
-    def _report(self, readings: Flat) -> None:
+    def _report(self, readings: Flat, profile: Profile | None = None) -> None:
         self._last_report = self.clock.monotonic()
-        self.on_housekeeping(readings)
+        self.on_housekeeping(readings, profile)

@@ -17,11 +17,13 @@ from hsrl_daemon.control.instrument import Instrument
 from hsrl_daemon.control.states import State
 from hsrl_daemon.devices import Devices
 from hsrl_daemon.events import Events, Flat, timestamp
+from hsrl_daemon.logbook import Logbook
 from hsrl_daemon.mqtt import payloads
 from hsrl_daemon.mqtt.outbox import Outbox
 from hsrl_daemon.mqtt.publisher import Publisher
 from hsrl_daemon.service import systemd
 from hsrl_daemon.service.acquisition import Acquisition
+from hsrl_daemon.service.monitor import Monitor
 from hsrl_daemon.service.production import Production
 from hsrl_daemon.service.quicklooks import Quicklooks
 from hsrl_daemon.service.repair import Repair
@@ -34,6 +36,7 @@ from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import ConfigError, HsrlError
 from hsrl_processing.formats.atomic import write_atomically
 from hsrl_processing.product import Product
+from hsrl_processing.profile import Profile
 from hsrl_processing.settings.storage import STATUS_FILE
 
 _STATUS_EVERY_REAL_S = 4.0
@@ -79,6 +82,9 @@ class Service:
         if config.mqtt:
             outbox = Outbox(state / "outbox", config.mqtt.queue_mb * 1e6)
             self.publisher = Publisher(config.mqtt, config.site, outbox, events, self._commands)
+        self._logbook = Logbook(config.require_storage().directory, config.site.name)
+        events.listen(self._logbook.add_event)
+        self._monitor = Monitor(config, clock, self._logbook, self.publisher)
         self._usability = Usability(events)
         self._upkeep = Upkeep(clock, events, archive)
         self._repair = Repair(config, clock, events, archive, self._upkeep)
@@ -119,6 +125,7 @@ class Service:
 
             stack.callback(self.events.catch_up, final=True)
             await start(self._feed_watchdog())
+            await start(self._logbook.run())
             if self.publisher:
                 await start(self.publisher.run())
                 stack.push_async_callback(_briefly, self.publisher.drained)
@@ -132,6 +139,7 @@ class Service:
             stack.callback((self._config.state_directory / STATUS_FILE).unlink, missing_ok=True)
             await start(self._keep_reporting())
             await start(serve_status(self._answer, self._config.state_directory))
+            await start(self._monitor.run())
             await start(self._acquisition.run())
             await start(self._instrument.run())
             await start(serve_commands(self._commands, self._config.state_directory))
@@ -239,10 +247,8 @@ class Service:
             await asyncio.sleep(_QUICKLOOK_EVERY_REAL_S)
             await self.quicklooks.draw_next()
 
-    def _send_housekeeping(self, readings: Flat) -> None:
-        if self.publisher:
-            time = timestamp(self._clock.now())
-            self.publisher.send("housekeeping", {"time": time, **readings, **self._upkeep.disk})
+    def _send_housekeeping(self, readings: Flat, profile: Profile | None) -> None:
+        self._monitor.report(readings | self._upkeep.disk, profile)
 
     def _produced(self, product: Product) -> None:
         self._last_block = product.time, self._clock.monotonic()

@@ -13,10 +13,10 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.errors import HsrlError
-from hsrl_processing.physics.atmosphere import molecular_air
+from hsrl_processing.physics.atmosphere import molecular_air, molecular_return
+from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.preprocessing.background import fit_background
-from hsrl_processing.preprocessing.channel import molecular_return
-from hsrl_processing.preprocessing.datasets import average, bin_centres
+from hsrl_processing.preprocessing.datasets import average
 from hsrl_processing.profile import Profile, Trace
 from hsrl_processing.settings import ScienceSettings
 
@@ -66,7 +66,8 @@ class RawSignal:
     @property
     def range_m(self) -> Floats:
         """Of each bin's centre. It is negative before the zero bin."""
-        return bin_centres(self.value.size, self.trace.bin_width_m) - self.zero_bin * self.trace.bin_width_m
+        width_m = self.trace.bin_width_m
+        return RangeGrid(self.value.size, width_m).range_m - self.zero_bin * width_m
 
     @property
     def voltage_v(self) -> float | None:
@@ -131,7 +132,7 @@ def raw_signals(
         clipped = average(recorded, 0, use.dead_time_ns, dataset).clipped
         lit = slice(use.zero_bin, None)
         molecular = np.full(value.size, np.nan)
-        molecular[lit] = _molecular(value[lit].size, trace.bin_width_m, altitude_m, zenith_deg)
+        molecular[lit] = _molecular(RangeGrid(value[lit].size, trace.bin_width_m, zenith_deg, altitude_m))
         unclipped = np.where(clipped, np.nan, value)[lit]
         background = _background(unclipped, molecular[lit], trace, background_range_m)
         signals.append(
@@ -154,10 +155,8 @@ def _uses(settings: ScienceSettings) -> dict[str, _Use]:
 
 
 @lru_cache(maxsize=16)
-def _molecular(bins: int, width_m: float, altitude_m: float, zenith_deg: float) -> Floats:
-    range_m = bin_centres(bins, width_m)
-    air = molecular_air(altitude_m + range_m * abs(np.cos(np.radians(zenith_deg))), None)
-    return molecular_return(range_m, air)
+def _molecular(grid: RangeGrid) -> Floats:
+    return molecular_return(grid.range_m, molecular_air(grid.altitude_m, None))
 
 
 def _background(
@@ -170,7 +169,7 @@ def _background(
         return np.nan
     one_count = trace.scale / max(trace.shots, 1)
     variance = np.full(value.size, max(np.mean(steps**2) / 2, one_count**2 / steps.size))
-    range_m = bin_centres(value.size, trace.bin_width_m)
+    range_m = RangeGrid(value.size, trace.bin_width_m).range_m
     try:
         return fit_background(value, variance, range_m, molecular, window_m)[0]
     except HsrlError:  # too few bins; the trace is still worth seeing
