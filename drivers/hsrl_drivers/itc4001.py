@@ -6,7 +6,7 @@ from pydantic import Field
 
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.link import Timeout
-from hsrl_drivers.scpi import Scpi, VisaLibrary
+from hsrl_drivers.scpi import OVER_RANGE, Scpi, VisaLibrary
 from hsrl_drivers.seeder import SeederSettings, SeederStatus
 
 _DIODE_SWITCHED_ON, _DIODE_ON, _TEC_ON = 512, 2048, 4096
@@ -18,6 +18,30 @@ _FAULTS = {
     4096: "the TEC cable is off",
     16384: "the controller is too hot",
 }
+_ENABLE_INPUT = {16: "the LD-ENABLE input is low"}
+_DIODE_LIMITS = {8: "the diode's current is held at its limit", 32: "the diode's power is held at its limit"}
+_OFF_TEMPERATURE = {
+    256: "the temperature protection keeps the diode off",
+    512: "the temperature is outside the controller's window",
+}
+_TEC_LIMIT = {2048: "the TEC's voltage is at its limit"}
+
+
+def _causes(condition: int, *tables: dict[int, str]) -> str:
+    return ", ".join(text for table in tables for bit, text in table.items() if condition & bit)
+
+
+def _faults(operation: int, condition: int) -> str:
+    """A fault stops the start, so a condition counts only where it is not part of a normal start.
+
+    With the TEC off the temperature may be anywhere, and the TEC reaches its limit in any large step.
+    """
+    tables = [_FAULTS]
+    if operation & _DIODE_ON:
+        tables.append(_DIODE_LIMITS)
+    elif operation & _TEC_ON and _causes(condition, _OFF_TEMPERATURE):
+        tables += [_OFF_TEMPERATURE, _TEC_LIMIT]
+    return _causes(condition, *tables)
 
 
 class Itc4001Settings(SeederSettings):
@@ -71,18 +95,20 @@ class Itc4001:
             await self._scpi.ask(f"SOUR2:CURR:LIM {settings.max_tec_current_a:.3f}")
 
     async def status(self) -> SeederStatus:
-        operation, condition, temperature, setpoint, current = await self._scpi.ask(
-            "STAT:OPER:COND?", "STAT:MEAS:COND?", "MEAS:TEMP?", "SOUR2:TEMP?", "SOUR:CURR?"
+        temperature, setpoint, current, *registers = await self._scpi.ask(
+            "MEAS:TEMP?", "SOUR2:TEMP?", "SOUR:CURR?", "STAT:OPER:COND?", "STAT:MEAS:COND?"
         )
+        operation, condition = map(int, registers)
+        lasing = bool(operation & _DIODE_ON)
         return SeederStatus(
-            tec_on=bool(int(operation) & _TEC_ON),
-            diode_on=bool(int(operation) & _DIODE_SWITCHED_ON),
-            lasing=bool(int(operation) & _DIODE_ON),
-            temperature_c=None if int(condition) & _SENSOR_FAILED else temperature,
+            tec_on=bool(operation & _TEC_ON),
+            diode_on=bool(operation & _DIODE_SWITCHED_ON),
+            lasing=lasing,
+            temperature_c=None if condition & _SENSOR_FAILED or temperature > OVER_RANGE else temperature,
             setpoint_c=setpoint,
             current_ma=round(current * 1000, 3),
-            interlock=", ".join(text for bit, text in _INTERLOCKS.items() if int(condition) & bit),
-            fault=", ".join(text for bit, text in _FAULTS.items() if int(condition) & bit),
+            interlock=_causes(condition, _INTERLOCKS, {} if lasing else _ENABLE_INPUT),
+            fault=_faults(operation, condition),
         )
 
     async def temperature_c(self) -> float:

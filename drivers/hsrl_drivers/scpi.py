@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 from pydantic import Field
 
 from hsrl_drivers.clock import Clock
+from hsrl_drivers.device import DeviceError
 from hsrl_drivers.link import Link, number
 
 if TYPE_CHECKING:
@@ -17,6 +18,17 @@ VisaLibrary = Annotated[str, Field(description="`@py` for pyvisa-py, or the path
 
 _ERROR = re.compile(r'(?:(.*);)?([+-]?\d+), ?"(.*)"')
 _QUEUE_LENGTH = 30
+_LONGEST_MESSAGE = 52
+"""Bytes, with the line feed. With its 12-byte USBTMC header, such a message is one 64-byte USB packet.
+
+pyvisa-py 0.7.2 and 0.8.1 both break a message of more than 64 bytes.
+"""
+OVER_RANGE = 1e30
+"""SCPI spells a missing or infinite reading as 9.9E37."""
+
+
+class RefusedError(DeviceError):
+    """The instrument put an entry in its error queue."""
 
 
 @contextmanager
@@ -89,7 +101,16 @@ class Scpi:
         return identity
 
     async def ask(self, *commands: str) -> list[float]:
-        """Send settings and numerical queries in one message, and give the queries' answers."""
+        """Send settings and numerical queries in few messages, and give the queries' answers."""
+        messages: list[list[str]] = []
+        for command in commands:
+            if messages and len(_join([*messages[-1], command])) < _LONGEST_MESSAGE:
+                messages[-1].append(command)
+            else:
+                messages.append([command])
+        return [answer for message in messages for answer in await self._exchange(message)]
+
+    async def _exchange(self, commands: list[str]) -> list[float]:
         expected = sum("?" in command for command in commands)
 
         def parse(reply: str) -> tuple[list[float], str]:
@@ -98,10 +119,10 @@ class Scpi:
                 raise ValueError(reply)
             return answers, complaint
 
-        answers, complaint = await self.link.ask(";:".join([*commands, "SYST:ERR?"]), parse)
+        answers, complaint = await self.link.ask(_join(commands), parse)
         if complaint:
             complaints = ", ".join([complaint, *await self._drain_errors()])
-            raise self.link.error(f"{'; '.join(commands)} was refused: {complaints}")
+            raise RefusedError(f"{self.link.name}: {'; '.join(commands)} was refused: {complaints}")
         return answers
 
     async def _drain_errors(self) -> list[str]:
@@ -112,6 +133,10 @@ class Scpi:
                 break
             complaints.append(complaint)
         return complaints
+
+
+def _join(commands: list[str]) -> str:
+    return ";:".join([*commands, "SYST:ERR?"])
 
 
 def _split(reply: str) -> tuple[list[float], str]:

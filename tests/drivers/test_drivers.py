@@ -1,5 +1,7 @@
 """Each real driver on its emulator."""
 
+import time
+
 import pytest
 
 from hsrl_drivers.device import DeviceError
@@ -150,3 +152,67 @@ async def test_the_lock_signal_is_missing_in_the_dark_and_about_a_half_on_the_li
     truth.meters[1].inject(Fault.SENSOR)
     with pytest.raises(DeviceError, match="out of range"):
         await signal.ratio()
+
+
+@pytest.mark.parametrize(
+    ("off", "bits", "interlock", "fault"),
+    [
+        ("", 8, "", "current is held at its limit"),
+        ("", 32, "", "power is held at its limit"),
+        ("OUTP OFF", 16, "LD-ENABLE input is low", ""),
+        ("OUTP OFF", 256, "", "temperature protection keeps the diode off"),
+        ("OUTP OFF", 512 | 2048, "", "outside the controller's window, the TEC's voltage is at its limit"),
+        ("", 2048, "", ""),
+        ("OUTP OFF;:OUTP2 OFF", 256 | 512, "", ""),  # a cold start, which a fault would bar
+    ],
+)
+async def test_the_seeders_status_bits_are_named(connected, truth, off, bits, interlock, fault):
+    truth.seeder.respond(off)
+    truth.seeder.other_conditions = bits
+    status = await (await connected("seeder")).status()
+    for said, expected in ((status.interlock, interlock), (status.fault, fault)):
+        assert said.endswith(expected) and bool(said) == bool(expected)
+
+
+@pytest.mark.parametrize(
+    ("sample_s", "keys", "seconds"),
+    [(3e-3, {}, 0.5), (3.3e-4, {}, 0.5), (3e-3, {"averages": 1000}, 0.5), (3e-3, {"averages": 100}, 0.3)],
+)
+async def test_a_meters_reading_lasts_half_a_second_however_slow_its_samples(
+    connected, truth, clock, sample_s, keys, seconds
+):
+    meter = truth.meters[0]
+    meter.sample_s, seconds_taken = sample_s, meter.seconds_taken
+
+    def pass_on_the_clock(*exchange):
+        clock._seconds += seconds_taken(*exchange)
+        return 0.0
+
+    meter.seconds_taken = pass_on_the_clock
+    signal = await connected("lock_signal", **keys)
+    await signal.prepare()
+    began = clock.monotonic()
+    await signal.ratio()
+    assert clock.monotonic() - began == pytest.approx(seconds, abs=0.01)
+
+
+async def test_an_emulators_reply_takes_its_time(connected, truth):
+    signal = await connected("lock_signal")
+    truth.meters[0].respond("SENS:AVER 1000")
+    truth.meters[0].speed = 30
+    began = time.monotonic()
+    await signal.ratio()
+    assert time.monotonic() - began >= 3 / 30
+
+
+@pytest.mark.parametrize(("range_w", "ends_at_w"), [(0.01, 0.01), (2e-5, 2e-3), (20, 0.5)])
+async def test_the_meters_are_set_for_pulses_and_outgrow_too_low_a_range(
+    connected, truth, range_w, ends_at_w
+):
+    meter = truth.meters[0]
+    meter._power_w = lambda: 1e-3
+    signal = await connected("lock_signal", range_w=range_w)
+    await signal.prepare()
+    assert await signal.ratio() is not None
+    assert (meter.stored["auto_range"], meter.stored["low_bandwidth"]) == (False, True)
+    assert meter.stored["range"] == pytest.approx(ends_at_w)

@@ -5,18 +5,22 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, Self
 
-from hsrl_drivers.clock import Clock
+from hsrl_drivers.clock import Clock, SystemClock
+from hsrl_drivers.simulated.clock import FastClock
 from hsrl_drivers.simulated.faults import Fault
 from hsrl_drivers.simulated.flaws import Flaws
 from hsrl_drivers.simulated.licel.controller import LicelController
 from hsrl_drivers.simulated.licel.ports import serve_licel
 from hsrl_drivers.simulated.licel.rack import Rack
 from hsrl_drivers.simulated.lidar import Lidar
+from hsrl_drivers.simulated.paced_clock import PacedClock
 from hsrl_drivers.simulated.receiver import DETECTORS, WORKING_VOLTAGE_V
 from hsrl_drivers.simulated.server import Emulator
 from hsrl_drivers.simulated.sky import Sky
 from hsrl_drivers.simulated.transmitter import Transmitter
 from hsrl_drivers.simulated.weather import Weather
+
+_POLARIZATIONS = {"parallel": "p", "perpendicular": "s", "molecular": "p"}
 
 
 class Bench:
@@ -45,6 +49,9 @@ class Bench:
         self.licel = LicelController(Rack(clock, self.transmitter, self.lidar, adc_bits))
         self.licel.late_s = 1.5 * timeout_s
         self.emulators: dict[str, Emulator] = {"digitizer": self.licel, **self.transmitter.emulators}
+        if isinstance(clock, SystemClock | FastClock | PacedClock):  # another may stand still during a reply
+            for emulator in self.emulators.values():
+                emulator.speed = clock.speed
         self._pty_folder = pty_folder
         self._timeout_s = timeout_s
 
@@ -80,6 +87,7 @@ class Bench:
             "max_voltage_v": voltage + 100,
             "recorders": [
                 {"address": n, "range_mv": detector.range_mv, "pmt": n, "voltage_v": voltage}
+                | {"polarization": _POLARIZATIONS.get(detector.name, "o")}
                 for n, detector in enumerate(DETECTORS)
             ],
         }

@@ -27,6 +27,7 @@ _SETTINGS = {
 
 class BssEmulator(Emulator):
     terminator = b"\r\n"
+    bytes_per_s = 960
     supported = LINK_FAULTS | {Fault.INTERLOCK}
 
     def __init__(self, clock: Clock, *, warm: bool, repetition_hz: float) -> None:

@@ -31,6 +31,8 @@ class Itc4001Emulator(ScpiEmulator):
         self._clock = clock
         self._rng = rng
         self.diode_on = self.tec_on = warm
+        self.other_conditions = 0
+        """Bits of `STAT:MEAS:COND?` that no fault of the bench sets."""
         self.numbers = {
             "current": NOMINAL_MA / 1000 if warm else 0.0,
             "current_limit": 0.2,
@@ -108,7 +110,10 @@ class Itc4001Emulator(ScpiEmulator):
             self.query(f"{header}:TRIPped", lambda fault=fault: fault in self.faults)  # type: ignore[misc]
         self.query(
             "STATus:MEASurement:CONDition",
-            lambda: sum(bit for fault, (_, bit, _) in _TRIPS.items() if fault in self.faults),
+            lambda: (
+                self.other_conditions
+                | sum(bit for fault, (_, bit, _) in _TRIPS.items() if fault in self.faults)
+            ),
         )
         self.query(
             "STATus:OPERation:CONDition",

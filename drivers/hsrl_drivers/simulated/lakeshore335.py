@@ -75,6 +75,7 @@ def _zone(number: int, lag_s: float, full_power_k: float, held_at_c: float | Non
 
 class LakeShore335Emulator(Emulator):
     supported = LINK_FAULTS | {Fault.SENSOR, Fault.HEATER}
+    bytes_per_s = 5760
 
     def __init__(self, clock: Clock, rng: random.Random, *, warm: bool) -> None:
         super().__init__()

@@ -1,6 +1,7 @@
 """Puts an emulator on a loopback socket or a pseudo-terminal, with the faults that any link can have."""
 
 import asyncio
+import math
 import os
 import tty
 from abc import ABC, abstractmethod
@@ -14,6 +15,8 @@ from hsrl_drivers.simulated.faults import LINK_FAULTS, Fault
 
 _NOISE = b"\xfe\x00~\x93#\xff?\x1b\xc4%\x07\xe2@\x81!\r\n"
 _LONGEST_REQUEST = 4096
+_SHORTEST_DELAY_REAL_S = 0.001
+"""The event loop cannot wait for less. On a fast clock it would make a quick device a slow one."""
 
 
 class Emulator(ABC):
@@ -23,6 +26,11 @@ class Emulator(ABC):
     supported = LINK_FAULTS
     late_s = 3.0
     """Real seconds by which a late reply is late."""
+    speed = math.inf
+    """Simulated seconds in one real second. Until it is set, replies take no time."""
+    latency_s = 0.002
+    bytes_per_s = 1e6
+    """With `latency_s`, a guess for USB and Ethernet. A serial device states its own."""
 
     def __init__(self) -> None:
         self.faults: set[Fault] = set()
@@ -35,6 +43,10 @@ class Emulator(ABC):
     @abstractmethod
     def power_cycle(self) -> None:
         """Take on the state that the device has when it is switched on."""
+
+    def seconds_taken(self, request: str, reply: bytes) -> float:
+        """From the request to the end of the reply that `respond` has just given."""
+        return self.latency_s + (len(request) + len(reply)) / self.bytes_per_s
 
     def inject(self, fault: Fault) -> None:
         if fault not in self.supported:
@@ -68,7 +80,7 @@ class Line:
         self._received = rest[-_LONGEST_REQUEST:]
         for request in requests:
             if Fault.SILENCE not in self._emulator.faults:
-                self._answer(self._emulator.respond(request.decode("latin-1").strip()))
+                self._answer(request.decode("latin-1").strip())
 
     def drop(self) -> None:
         self._forget()
@@ -78,13 +90,16 @@ class Line:
         self._forget()
         self._emulator.lines.discard(self)
 
-    def _answer(self, reply: bytes) -> None:
-        if not reply:
+    def _answer(self, request: str) -> None:
+        emulator, faults = self._emulator, self._emulator.faults
+        if not (reply := emulator.respond(request)):
             return
-        faults = self._emulator.faults
         self._replies.append(_NOISE if Fault.GARBAGE in faults else reply)
-        if Fault.LATE_REPLY in faults and not self._delay:
-            self._delay = asyncio.get_running_loop().call_later(self._emulator.late_s, self._flush)
+        delay_s = emulator.seconds_taken(request, reply) / emulator.speed
+        if Fault.LATE_REPLY in faults:
+            delay_s = emulator.late_s
+        if delay_s >= _SHORTEST_DELAY_REAL_S and not self._delay:
+            self._delay = asyncio.get_running_loop().call_later(delay_s, self._flush)
         faults -= {Fault.GARBAGE, Fault.LATE_REPLY}
         if not self._delay:
             self._flush()
