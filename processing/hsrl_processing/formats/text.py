@@ -21,7 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]+")
 _END_OF_FILE_MARK = "\x1a"
 
 
@@ -42,16 +42,16 @@ def open_input(path: Path, max_bytes: int = MAX_FILE_BYTES) -> Iterator[BinaryIO
         raise FormatError(path, f"cannot be read: {error.strerror or error}") from None
 
 
-def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
-    """The text of a file, with every kind of line end as a newline."""
+def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES, *, first_bytes: int = -1) -> str:
+    """The text of a file or of its `first_bytes`, with every kind of line end as a newline."""
     with open_input(path, max_bytes) as file:
-        data = file.read()
+        data = file.read(first_bytes)
     text = decode(data)
     if text is None and data.startswith(b"PK"):
         raise FormatError(path, "is a zip or a workbook; unpack it, or save the sheet as CSV")
     if text is None:
         raise FormatError(path, "is not text: it holds zero bytes or other control characters")
-    if not text.strip():
+    if not text or text.isspace():
         raise FormatError(path, "the file is empty")
     return text
 
@@ -71,11 +71,18 @@ def decode(data: bytes) -> str | None:
         text = data.decode(errors="surrogateescape")
         if _CONTROL.search(text):
             return None
-        text = text.translate(_WINDOWS_1252)
+        text = _NOT_UTF_8.sub(_as_windows_1252, text)
     text = text.rstrip(_END_OF_FILE_MARK)
     if _CONTROL.search(text):
         return None
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
+    # A regular expression would take many times the text's memory.
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n")
+    return text.replace("\ufeff", "")
+
+
+def _as_windows_1252(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def is_legacy(data: bytes) -> bool:

@@ -14,7 +14,7 @@ from hsrl_processing.formats.sounding.files import MAX_IGRA_BYTES, ZIP_SIGNATURE
 from hsrl_processing.formats.sounding.igra import is_igra
 from hsrl_processing.formats.sounding.plain import is_sounding_table
 from hsrl_processing.formats.sounding.wyoming import is_wyoming_list
-from hsrl_processing.formats.table import Table, read_table
+from hsrl_processing.formats.table import Table, read_table_start
 from hsrl_processing.formats.text import HEAD_BYTES, decode, open_input
 
 _SITE_SECTION = re.compile(r"(?im)^\s*(\[\s*(site|channels|calibration)\b|(site|channels)\.\w+.*=)")
@@ -70,7 +70,7 @@ def _text_kind(path: Path, head: str) -> str:
         return "aeronet"
     if is_wyoming_list(head):
         return "sounding"
-    return _table_kind(read_table(path))
+    return _table_kind(read_table_start(path))
 
 
 def _table_kind(table: Table) -> str:

@@ -17,6 +17,8 @@ from hsrl_processing.formats.text import decode, open_input, read_text
 from hsrl_processing.profile import Profile
 
 _MAX_LINE_BYTES = 1024
+_MAX_EXPORT_BYTES = 32 * 2**20
+"""Of a text export. One of 16 datasets with 32 000 bins each takes 6 MiB."""
 _PADDING = b"\r\n \x00\x1a"
 
 _Offsets = dict[LicelDataset, int]
@@ -31,7 +33,7 @@ def read_licel_records(path: Path, timezone: str = "UTC") -> list[LicelRecord]:
     """Every record with all its datasets, including those that a profile leaves out."""
     with _open(path) as file:
         if _is_text(file):
-            return [parse_text_export(read_text(path), path, _zone(timezone))]
+            return [parse_text_export(read_text(path, _MAX_EXPORT_BYTES), path, _zone(timezone))]
         return [
             LicelRecord(header, {dataset: _block(file, dataset, at) for dataset, at in offsets.items()})
             for header, offsets in _locate_records(file, _zone(timezone))
@@ -42,7 +44,7 @@ def scan_licel(path: Path, timezone: str = "UTC") -> list[LicelHeader]:
     """The headers alone. It refuses the same files as `read_licel`, without loading binary data."""
     with _open(path) as file:
         if _is_text(file):
-            return [parse_text_export(read_text(path), path, _zone(timezone)).header]
+            return [parse_text_export(read_text(path, _MAX_EXPORT_BYTES), path, _zone(timezone)).header]
         return [header for header, _ in _locate_records(file, _zone(timezone))]
 
 

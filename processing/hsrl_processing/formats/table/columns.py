@@ -11,12 +11,13 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.table.numbers import decimal_mark, is_missing, is_number, to_number
+from hsrl_processing.formats.table.cells import Cells
+from hsrl_processing.formats.table.numbers import bare_numbers, decimal_mark, is_missing, is_number, to_number
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
 _UNIT_SPELLINGS = {
-    "m": "m meter meters metre metres masl",
+    "m": "m meter meters metre metres masl magl",
     "km": "km kilometers kilometres",
     "ft": "ft feet",
     "gpm": "gpm",
@@ -67,7 +68,7 @@ class TableColumn:
     path: Path
     title: str
     """As written; empty in a table without a header."""
-    cells: Sequence[str]
+    cells: Cells
     lines: Sequence[int]
     """Where each cell stands in the file, counted from 1."""
     table_mark: str | None
@@ -84,8 +85,16 @@ class TableColumn:
 
     def numbers(self) -> Floats:
         """The values, with NaN for a blank or a word such as NA."""
-        mark = decimal_mark(self.cells) or self.table_mark
-        return np.array([self._number(row, mark) for row in range(len(self.cells))], dtype=np.float64)
+        mark = decimal_mark(self.cells.chunks) or self.table_mark
+        values, first = np.empty(len(self.cells)), 0
+        for chunk in self.cells.chunks:
+            part = bare_numbers(chunk, mark)
+            if part is None:
+                cells = enumerate(chunk.split("\n"), first)
+                part = np.array([self._number(row, cell, mark) for row, cell in cells])
+            values[first : first + len(part)] = part
+            first += len(part)
+        return values
 
     def converted(self, factors: Mapping[str, float]) -> Floats:
         """The values times the factor for this column's unit. The key "" is for a title without one."""
@@ -98,8 +107,7 @@ class TableColumn:
         column = f", column {self.title!r}" if self.title else ""
         return FormatError(self.path, f"line {self.lines[row]}{column}: {self.cells[row][:40]!r} {cause}")
 
-    def _number(self, row: int, mark: str | None) -> float:
-        cell = self.cells[row]
+    def _number(self, row: int, cell: str, mark: str | None) -> float:
         if is_missing(cell):
             return math.nan
         value = to_number(cell, mark or ".")
@@ -119,6 +127,8 @@ class Table:
     columns: tuple[TableColumn, ...]
     preamble: tuple[str, ...]
     """Every line above the first row of numbers: titles, comments and the header."""
+    notes: tuple[str, ...] = ()
+    """What was left out as damaged, if the reader was asked to do so."""
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)
@@ -136,7 +146,9 @@ class Table:
         """The column with the first of these names that the table has."""
         for name in names:
             found = [column for column in self.columns if column.name == name]
-            if any(other.unit == found[0].unit and other.cells != found[0].cells for other in found):
+            if any(
+                other.unit == found[0].unit and other.cells.chunks != found[0].cells.chunks for other in found
+            ):
                 raise FormatError(self.path, f"two different columns are called {found[0].title!r}")
             if found:
                 return found[0]

@@ -33,8 +33,8 @@ def read_times(dates: TableColumn, clock: TableColumn | None = None) -> list[dat
     )
     day_first = _day_first(dates)
     times: dict[str, datetime] = {}
-    for row, text in enumerate(texts):
-        if dates.cells[row] and text not in times:
+    for row, (day, text) in enumerate(zip(dates.cells, texts, strict=True)):
+        if day and text not in times:
             try:
                 times[text] = parse_time(text, day_first)
             except ValueError as error:
