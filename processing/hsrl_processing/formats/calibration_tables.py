@@ -6,6 +6,7 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.notes import warn_once
 from hsrl_processing.formats.table import Table, TableColumn, read_table
 from hsrl_processing.formats.table.columns import HERTZ
 from hsrl_processing.settings.instrument import ChannelName
@@ -26,7 +27,7 @@ NCAR_BASELINES: dict[ChannelName, str] = {
 _TRANSMISSION = ("transmission", "transmittance", "i2_measured")
 _RANGE = ("range", "distance", "height", "r", "z")
 _BIN = ("bin", "bin_num", "bin_number")
-_METRES = {"": 1.0, "m": 1.0, "km": 1e3, "ft": 0.3048}
+_METRES = {"": 1.0, "m": 1.0, "m_agl": 1.0, "km": 1e3, "km_agl": 1e3, "ft": 0.3048}
 _SIGNAL = {"": 1.0, "mv": 1.0, "v": 1e3, "mhz": 1.0, "khz": 1e-3}
 _FRACTION = {"": 1.0, "%": 0.01}
 _NCAR_BIN_WIDTH_M = 7.5
@@ -34,6 +35,14 @@ _NOISY_SHARE = 0.1
 """The share of a table, at its start, in which noise may give a ratio that is not positive."""
 _LEAST_RATIO = 1e-12
 _MOST_OVERLAP = 1.5
+_SCATTER_ROWS = 31
+"""Over so many rows a measured ratio's scatter is known to about a fifth."""
+_MOST_SCATTER = 0.01
+"""A median departure. More would put more false structure into a profile than the table takes out."""
+_COMPLETE_WITHIN = 0.1
+"""An overlap that never comes this near to 1 gives no reason to take it as 1 further out."""
+_LEAST_SHARE_EITHER_SIDE = 0.25
+"""Noise lies on both sides of the true value. A true fall or rise lies on one."""
 _MOST_TRANSMISSION = 2.0
 """A scan is a ratio of two channels, and its noise passes 1."""
 
@@ -63,11 +72,21 @@ def read_iodine_scan(path: Path) -> IodineScan:
 
 def read_overlap(path: Path, zero_bin: int = 0) -> RangeTable:
     """The fraction that is seen. A column titled as a correction is a multiplier, and is inverted."""
+    overlap, note = read_overlap_with_note(path, zero_bin)
+    if note:
+        warn_once(path, note)
+    return overlap
+
+
+def read_overlap_with_note(path: Path, zero_bin: int = 0) -> tuple[RangeTable, str | None]:
+    """The note says from where on noise was replaced by 1."""
     table = read_table(path)
-    if table.find(*OVERLAP) is None and (correction := table.find(*OVERLAP_CORRECTION)):
-        overlap = _inverse(_without_noisy_start(_by_range(table, correction, zero_bin), path))
+    correction = None if table.find(*OVERLAP) else table.find(*OVERLAP_CORRECTION)
+    measured = _by_range(table, correction or _value_column(table, OVERLAP), zero_bin)
+    measured, note = _without_noisy_end(measured)
+    if correction:
+        overlap = _inverse(_without_noisy_start(measured, path))
     else:
-        measured = _by_range(table, _value_column(table, OVERLAP), zero_bin)
         near = measured.range_m <= np.quantile(measured.range_m, _NOISY_SHARE)
         overlap = RangeTable(measured.range_m, np.where(near, np.maximum(measured.value, 0), measured.value))
     hint = "; a multiplier needs the title overlap_correction"
@@ -76,7 +95,7 @@ def read_overlap(path: Path, zero_bin: int = 0) -> RangeTable:
         raise FormatError(
             path, f"the overlap reaches only {overlap.value.max():g}; expected 1 where complete"
         )
-    return overlap
+    return overlap, note
 
 
 def read_differential_overlap(path: Path, zero_bin: int = 0) -> RangeTable:
@@ -84,7 +103,10 @@ def read_differential_overlap(path: Path, zero_bin: int = 0) -> RangeTable:
     table = read_table(path)
     correction = table.find(NCAR_DIFFERENTIAL_CORRECTION)
     column = correction or _value_column(table, DIFFERENTIAL_OVERLAP)
-    ratio = _without_noisy_start(_by_range(table, column, zero_bin), path)
+    measured, note = _without_noisy_end(_by_range(table, column, zero_bin), far_value=None)
+    if note:
+        warn_once(path, note)
+    ratio = _without_noisy_start(measured, path)
     if not 0.1 < (typical := float(np.median(ratio.value))) < 10:
         raise FormatError(path, f"the differential overlap is typically {typical:g}; expected a ratio near 1")
     return _inverse(ratio) if correction else ratio
@@ -198,6 +220,33 @@ def _in_order(axis: TableColumn, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     if len(rows) < 2:
         raise FormatError(axis.path, "fewer than two rows are complete")
     return x[rows], y[rows]
+
+
+def _without_noisy_end(table: RangeTable, far_value: float | None = 1.0) -> tuple[RangeTable, str | None]:
+    """A ratio of measured signals ends in noise. Beyond its last quiet stretch, `far_value` takes its place.
+
+    Without a `far_value`, the ratio is held at the level of that stretch.
+    """
+    value = table.value
+    if len(value) < 2 * _SCATTER_ROWS:
+        return table, None
+    from scipy.ndimage import median_filter
+
+    level = median_filter(value, _SCATTER_ROWS) if far_value is None else np.full(len(value), far_value)
+    departure = median_filter(np.abs(value - level), _SCATTER_ROWS) / np.maximum(level, _LEAST_RATIO)
+    start = int(np.flatnonzero(departure <= max(_MOST_SCATTER, departure.min()))[-1])
+    rest = value[start:] - level[start]
+    if len(rest) < _SCATTER_ROWS or departure[start] > _COMPLETE_WITHIN:
+        return table, None
+    if min(np.mean(rest > 0), np.mean(rest < 0)) < _LEAST_SHARE_EITHER_SIDE:
+        return table, None
+    if far_value is not None:
+        # The weaker noise before it goes too, back to where the rows last lie to one side of the far value.
+        side = np.convolve(np.sign(value - far_value), np.ones(_SCATTER_ROWS) / _SCATTER_ROWS, "same")
+        one_sided = np.flatnonzero(np.abs(side[:start]) > 1 - _LEAST_SHARE_EITHER_SIDE)
+        start = min(start, int(one_sided[-1]) + _SCATTER_ROWS // 2) if one_sided.size else start
+    note = f"beyond {table.range_m[start]:g} m it is only noise around {level[start]:.3g}, which replaces it"
+    return RangeTable(table.range_m, np.where(np.arange(len(value)) < start, value, level[start])), note
 
 
 def _without_noisy_start(ratio: RangeTable, path: Path) -> RangeTable:

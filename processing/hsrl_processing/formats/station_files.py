@@ -16,7 +16,7 @@ from hsrl_processing.formats.calibration_tables import (
 )
 from hsrl_processing.formats.dark import read_dark
 from hsrl_processing.formats.measurement import read_measurement
-from hsrl_processing.formats.sounding import SoundingCatalogue
+from hsrl_processing.formats.sounding import Place, SoundingCatalogue
 from hsrl_processing.settings import ScienceSettings
 from hsrl_processing.settings.instrument import ChannelName
 from hsrl_processing.station import Station
@@ -54,7 +54,10 @@ class StationFiles:
             dark=self._load("calibration.dark", calibration.dark, read_dark) or (),
             off_line=self._load("calibration.off_line", calibration.off_line, read_measurement) or (),
         )
-        self._soundings = self._load("atmosphere.sounding", settings.atmosphere.sounding, SoundingCatalogue)
+        site = Place(settings.site.latitude, settings.site.longitude, settings.site.altitude_m)
+        self._soundings = self._load(
+            "atmosphere.sounding", settings.atmosphere.sounding, partial(SoundingCatalogue, site=site)
+        )
         if self._mistakes:
             raise ConfigError("\n  ".join(self._mistakes))
 

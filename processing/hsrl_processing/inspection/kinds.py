@@ -9,9 +9,11 @@ from hsrl_processing.formats import calibration_tables as calibration
 from hsrl_processing.formats.foreign_netcdf import is_netcdf, open_netcdf
 from hsrl_processing.formats.hdf5 import stored_format
 from hsrl_processing.formats.raw import raw_format
-from hsrl_processing.formats.sounding.arm import QUANTITIES
+from hsrl_processing.formats.sounding.arm import is_arm
 from hsrl_processing.formats.sounding.files import MAX_IGRA_BYTES, ZIP_SIGNATURE, unzipped
+from hsrl_processing.formats.sounding.gdas import is_gdas
 from hsrl_processing.formats.sounding.igra import is_igra
+from hsrl_processing.formats.sounding.model import is_model
 from hsrl_processing.formats.sounding.plain import is_sounding_table
 from hsrl_processing.formats.sounding.wyoming import is_wyoming_list
 from hsrl_processing.formats.table import Table, read_table_start
@@ -56,7 +58,7 @@ def _netcdf_kind(path: Path) -> str:
     if stored_format(path) == "hsrl_retrieval":
         return "retrieval"
     with open_netcdf(path) as variables:
-        if variables.keys() >= set(QUANTITIES):
+        if is_arm(variables) or is_model(variables):
             return "sounding"
         return "netcdf"
 
@@ -68,7 +70,7 @@ def _text_kind(path: Path, head: str) -> str:
         return "site"
     if is_aeronet(head):
         return "aeronet"
-    if is_wyoming_list(head):
+    if is_gdas(head) or is_wyoming_list(head):
         return "sounding"
     return _table_kind(read_table_start(path))
 

@@ -31,6 +31,7 @@ from hsrl_processing.station import RangeTable
 
 Summary = dict[str, Any]
 
+_MOST_ROWS = 100_000
 _UNITS = {"analog": "mV", "analog_squared": "mV", "photon": "MHz", "photon_squared": "MHz"}
 
 
@@ -101,7 +102,13 @@ def _raw(path: Path, timezone: str) -> Summary:
 def _sounding(path: Path) -> Summary:
     """The levels are those of the first usable ascent, with heights as the file gives them."""
     first = next(usable_ascents(path))
-    return {"time": first.time, **vars(first.levels()), "ascents": list(map(_ascent, read_ascents(path)))}
+    levels = first.levels()
+    keys = ("altitude_m", "pressure_hpa", "temperature_k", "geopotential", "heights_from", "notes")
+    return {
+        "time": first.time,
+        **{key: getattr(levels, key) for key in keys},
+        "ascents": list(map(_ascent, read_ascents(path))),
+    }
 
 
 def _ascent(ascent: Ascent) -> Summary:
@@ -137,8 +144,11 @@ def _iodine_scan(path: Path) -> Summary:
     }
 
 
-def _by_range(name: str, table: RangeTable) -> Summary:
-    return {"range_m": table.range_m, name: table.value}
+def _by_range(name: str, table: RangeTable, note: str | None = None) -> Summary:
+    notes, step = [note] if note else [], math.ceil(len(table.range_m) / _MOST_ROWS)
+    if step > 1:
+        notes.append(f"one in {step} of its {len(table.range_m)} rows is listed")
+    return {"range_m": table.range_m[::step], name: table.value[::step], "notes": notes}
 
 
 def _afterpulse(path: Path) -> Summary:
@@ -240,7 +250,7 @@ _SUMMARIES: dict[str, Callable[[Path], Summary]] = {
     "sounding": _sounding,
     "aeronet": _aeronet,
     "iodine_scan": _iodine_scan,
-    "overlap": lambda path: _by_range("overlap", calibration.read_overlap(path)),
+    "overlap": lambda path: _by_range("overlap", *calibration.read_overlap_with_note(path)),
     "differential_overlap": lambda path: _by_range(
         "differential_overlap", calibration.read_differential_overlap(path)
     ),

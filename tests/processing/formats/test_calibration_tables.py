@@ -125,3 +125,40 @@ def test_ncars_files(reference_data, saved):
     )  # as its header says
     baseline = read_afterpulse(saved("# shots = 2000\n" + file("base*").read_text()), "molecular", 34)
     assert baseline.value[-1] == pytest.approx(3.369e-3 / 2000 / 0.05)
+
+
+FAR_RANGES = np.arange(15, 18000, 30.0)
+TRUE_OVERLAP = 1 - np.exp(-((FAR_RANGES / 600) ** 2))
+
+
+def noise(seed, at_10_km=0.3):
+    """Odd seeds give noise that was smoothed over five rows."""
+    white = np.random.default_rng(seed).normal(size=FAR_RANGES.size)
+    return (
+        (np.convolve(white, np.ones(5) / 5**0.5, "same") if seed % 2 else white)
+        * at_10_km
+        * (FAR_RANGES / 1e4) ** 3
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("title", ["overlap", "overlap_correction"])
+def test_the_noise_of_a_measured_overlap_becomes_one(tmp_path, caplog, seed, title):
+    true = TRUE_OVERLAP if title == "overlap" else 1 / TRUE_OVERLAP
+    (path := tmp_path / "a").write_text(table(f"range,{title}", FAR_RANGES, true + noise(seed)))
+    overlap = read_overlap(path).value
+    np.testing.assert_allclose(overlap[FAR_RANGES < 1500], TRUE_OVERLAP[FAR_RANGES < 1500], atol=0.004)
+    np.testing.assert_allclose(overlap, TRUE_OVERLAP, atol=0.08)
+    assert {*overlap[FAR_RANGES > 6000]} == {1} and "only noise around 1" in caplog.text
+
+
+def test_an_overlap_that_truly_falls_far_out_is_kept(saved):
+    falling = TRUE_OVERLAP * (1 - FAR_RANGES / 4e4) + noise(0, 0.02)
+    np.testing.assert_allclose(
+        read_overlap(saved(table("range,overlap", FAR_RANGES, falling))).value, falling
+    )
+
+
+def test_a_noisy_differential_overlap_is_held_at_its_last_level(saved):
+    ratio = read_differential_overlap(saved(table("range,differential_overlap", FAR_RANGES, 1.2 + noise(0))))
+    np.testing.assert_allclose(ratio.value[FAR_RANGES > 6000], 1.2, atol=0.02)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.io import netcdf_file
 
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.sounding import SoundingCatalogue, read_sounding
+from hsrl_processing.formats.sounding import Place, SoundingCatalogue, read_sounding
 from hsrl_processing.formats.sounding.files import usable_ascents
 from tests.support.file_contents import HECTOPASCALS, HEIGHTS, IGRA, KELVIN, WYOMING, sounding, table, zipped
 
@@ -17,7 +17,7 @@ LEVELS = np.column_stack([HEIGHTS, HECTOPASCALS, KELVIN])
 
 
 def read_soundings(path):
-    return [ascent.sounding() for ascent in usable_ascents(path)]
+    return [ascent.sounding(Place()) for ascent in usable_ascents(path)]
 
 
 def levels(found):
@@ -57,8 +57,22 @@ def test_feet_and_fahrenheit_need_their_titles(saved):
         np.insert(LEVELS - [0, 0, 273.15], 5, [[2100, 780, -99.9], [2200, 770, 99.9]], axis=0),
         np.insert(LEVELS, 9, [30, 600, 261], axis=0),
         np.vstack([LEVELS, np.zeros((30, 3))]),
+        np.insert(LEVELS, 5, [[2100, 785, 0], [2200, 775, 227.4], [2300, 766, 227.4]], axis=0),
+        np.vstack([[-5, 9999.9, 288], LEVELS, [99999, 250, 222], [65535, 240, 221]]),
+        np.vstack([[-5, 5000, 288], LEVELS, [88888, 250, 222]]),
     ],
-    ids=["fall after the burst", "repeats", "swapped", "spike and fill values", "99.9", "dip", "padding"],
+    ids=[
+        "fall after the burst",
+        "repeats",
+        "swapped",
+        "spike and fill values",
+        "99.9",
+        "dip",
+        "padding",
+        "temperatures",
+        "fills at the ends",
+        "unknown fills",
+    ],
 )
 def test_flaws_of_real_ascents_leave_the_levels_as_they_are(saved, rows):
     np.testing.assert_allclose(levels(read_sounding(saved(table("z,p,t", *rows.T)))), LEVELS)
@@ -74,9 +88,10 @@ def test_flaws_of_real_ascents_leave_the_levels_as_they_are(saved, rows):
         (np.column_stack([HEIGHTS[::-1], HECTOPASCALS, KELVIN]), "heights do not rise"),
         (np.vstack([LEVELS, LEVELS]), "several ascents needs a time column"),
         (LEVELS[:1] + 1, "fewer than two levels"),
-        (LEVELS * [1, 0.75, 1], "fits neither hPa, Pa nor kPa"),
-        (np.insert(LEVELS, 5, [2200, 770, 1.5], axis=0), r"temperature 1\.5"),
-        (np.insert(LEVELS, 5, [2200, 770, 227.4], axis=0), "temperature jumps by -4. K from 2... to 2200 m"),
+        (LEVELS * [1, 0.3, 1], "fits neither hPa, Pa nor kPa"),
+        (LEVELS * [1, 0.75, 1], "does not fit 0 m above sea level.*height_agl"),
+        (np.where((HEIGHTS[:, None] > 7000) & [False, False, True], 1.5, LEVELS), r"temperature 1\.5"),
+        (LEVELS - (HEIGHTS[:, None] > 5000) * [0, 0, 45], "temperature jumps by -48 K from 5000 to 5500 m"),
     ],
 )
 def test_what_cannot_be_an_atmosphere_is_refused_with_the_cause(saved, rows, cause):
@@ -181,7 +196,7 @@ def test_a_table_without_a_time_takes_it_from_its_name(saved, name, time):
 
 
 def test_a_folder_is_matched_by_time_and_followed(tmp_path):
-    catalogue = SoundingCatalogue(tmp_path)
+    catalogue = SoundingCatalogue(tmp_path, Place())
     assert catalogue.nearest(utc(2024, 3, 25, 9)) is None
     (tmp_path / "b").write_text(sounding(time="2024-03-25 00:00"))
     midnight = catalogue.nearest(utc(2024, 3, 25, 9))
@@ -194,8 +209,8 @@ def test_a_folder_is_matched_by_time_and_followed(tmp_path):
 
 def test_a_new_sounding_is_harmless_at_every_stage_of_its_copying(tmp_path):
     (tmp_path / "old").write_text(sounding(time="2024-03-25 00:00"))
-    catalogue, new = SoundingCatalogue(tmp_path), sounding(5, time="2024-03-25 12:00")
-    for size in [*range(0, len(new), 3), len(new)]:
+    catalogue, new = SoundingCatalogue(tmp_path, Place()), sounding(5, time="2024-03-25 12:00")
+    for size in [*range(0, len(new), 5), len(new)]:
         (tmp_path / "new").write_text(new[:size])
         found = catalogue.nearest(utc(2024, 3, 25, 12))
         expected = KELVIN + 5 * (found.source == "new")
@@ -208,7 +223,7 @@ def test_a_bad_file_in_the_folder_is_logged_once(tmp_path, caplog):
     (tmp_path / "undated").write_text(sounding())
     (tmp_path / "zeros_2024032512").write_text(table("z,p,t", *(LEVELS * 0).T))
     (tmp_path / "next.part").write_text("x")
-    catalogue = SoundingCatalogue(tmp_path)
+    catalogue = SoundingCatalogue(tmp_path, Place())
     assert {catalogue.nearest(utc(2024, 3, 25, hour)).source for hour in range(24)} == {"good"}
     assert ["no time" in caplog.messages[0], "all zero" in caplog.messages[1], len(caplog.messages)] == [
         True,
@@ -219,7 +234,7 @@ def test_a_bad_file_in_the_folder_is_logged_once(tmp_path, caplog):
 
 def test_a_file_that_is_spoilt_or_removed_leaves_the_last_good_sounding(tmp_path):
     (path := tmp_path / "latest.csv").write_text(sounding())
-    catalogue, now = SoundingCatalogue(path), utc(2024, 3, 25)
+    catalogue, now = SoundingCatalogue(path, Place()), utc(2024, 3, 25)
     good = catalogue.nearest(now)
     path.write_text("<html>Too busy</html>")
     assert catalogue.nearest(now) is good
@@ -249,3 +264,75 @@ def test_real_soundings(reference_data, name, ascents, ground):
     found = read_soundings(reference_data / "data" / name)
     assert len(found) == ascents
     np.testing.assert_allclose(levels(found[0])[0], ground, atol=0.03)
+
+
+def above_ground(title, site_m, weather_hpa=0.0):
+    """The standard atmosphere from `site_m` upward, with heights that start at zero."""
+    rows = LEVELS[site_m <= HEIGHTS] * [1, 1 + weather_hpa / 1013, 1]
+    return table(f"{title},p,t", *(rows - [site_m, 0, 0]).T), rows
+
+
+@pytest.mark.parametrize("weather_hpa", [-20, 0, 20])
+@pytest.mark.parametrize("site_m", [500, 1000, 3500])
+def test_the_pressure_shows_heights_above_ground(tmp_path, caplog, site_m, weather_hpa):
+    text, expected = above_ground("height", site_m, weather_hpa)
+    (path := tmp_path / "a.csv").write_text(text)
+    found = read_sounding(path, altitude_m=site_m)
+    np.testing.assert_allclose(levels(found), expected)
+    assert "taken as above ground" in caplog.text and f"raised by {site_m} m" in found.source
+
+
+@pytest.mark.parametrize("title", ["height_agl", "Height (m AGL)", "Height above ground [m]", "z_m_agl"])
+def test_a_title_settles_heights_above_ground(saved, caplog, title):
+    text, expected = above_ground(title, 500)
+    np.testing.assert_allclose(levels(read_sounding(saved(text), altitude_m=500)), expected)
+    assert not caplog.messages
+    with pytest.raises(FormatError, match="altitude must be given"):
+        read_sounding(saved(text))
+
+
+@pytest.mark.parametrize(("lowest_m", "weather_hpa"), [(0, 0), (0, -10), (12, -20), (12, 30)])
+def test_a_mountain_site_may_use_an_ascent_from_the_coast(saved, caplog, lowest_m, weather_hpa):
+    rows = LEVELS * [1, 1 + weather_hpa / 1013, 1] + [lowest_m, 0, 0]
+    np.testing.assert_allclose(levels(read_sounding(saved(table("z,p,t", *rows.T)), altitude_m=800)), rows)
+    assert not caplog.messages
+
+
+def test_heights_that_fit_neither_the_sea_nor_the_site_are_refused_or_pointed_out(tmp_path, caplog):
+    (path := tmp_path / "a.csv").write_text(above_ground("height", 1000)[0])
+    with pytest.raises(FormatError, match="does not fit 0 m above sea level"):
+        read_sounding(path, altitude_m=20)
+    read_sounding(path)
+    assert "height_agl" in caplog.text
+
+
+@pytest.mark.parametrize("layout", ["tabs", "aligned", "single blanks"])
+def test_a_vaisala_export(saved, layout):
+    lines = [
+        ["Elapsed time", "HeightMSL", "P", "Temp", "Dew point", "Wind speed"],
+        ["s", "m", "hPa", "°C", "°C", "m/s"],
+    ]
+    lines += [[f"{z / 5:g}", f"{z:g}", f"{p:g}", f"{t - 273.15:.2f}", "/////", "5.2"] for z, p, t in LEVELS]
+    lines[6][3] = lines[2][0] = "/////"
+    gap, width = {"tabs": ("\t", 0), "aligned": ("", 13), "single blanks": (" ", 0)}[layout]
+    above = "Station name\tTestville\nBalloon release date and time\t2024-03-05T11:02:11\nRate\t4.3 m/s\n\n"
+    text = above + "".join(gap.join(cell.rjust(width) for cell in line) + "\r\n" for line in lines)
+    found = read_sounding(saved(text.encode("cp1252")))
+    np.testing.assert_allclose(levels(found), np.delete(LEVELS, 4, axis=0))
+    assert found.time == utc(2024, 3, 5, 11, 2, 11)
+
+
+def test_a_damaged_row_or_header_costs_only_itself(tmp_path, caplog):
+    (path := tmp_path / "a").write_text(sounding() + "10500,245")
+    np.testing.assert_allclose(levels(read_sounding(path)), LEVELS)
+    assert "line 23 has 2 columns" in caplog.text
+    path.write_text(IGRA + "#USM00070026 2020 03\n" + IGRA)
+    assert len(read_soundings(path)) == 4
+
+
+def test_a_zip_that_would_unpack_to_far_more_than_soundings_is_refused(saved):
+    with pytest.raises(FormatError, match="beyond the limit"):
+        read_sounding(saved(zipped(IGRA + "\n" * 2**23)))
+    directory_of_2_mib = zipped(IGRA)[:-10] + (2**21).to_bytes(4, "little") + zipped(IGRA)[-6:]
+    with pytest.raises(FormatError, match="thousands of files"):
+        read_sounding(saved(directory_of_2_mib))

@@ -1,3 +1,4 @@
+import tracemalloc
 from datetime import UTC, datetime
 
 import numpy as np
@@ -6,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.table import read_table
+from hsrl_processing.formats.table import read_table, reader
 from hsrl_processing.formats.table.columns import split_title
 from hsrl_processing.formats.table.times import parse_time, read_times
 
@@ -138,3 +139,58 @@ def test_day_and_month_are_told_apart_by_the_column_or_not_at_all(saved):
         read_times(read_table(saved(text)).columns[0])
     assert read_times(read_table(saved(text + "13/05/2024 12:00,1,2\n")).columns[0])[0].month == 5
     assert read_times(read_table(saved(text + "03/13/2024 12:00,1,2\n")).columns[0])[0].month == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "titles"),
+    [
+        ("height(m)  overlap\n15.0, 0.5\n45.0, 0.7\n", ["height(m)", "overlap"]),
+        ("range,overlap\n15.0 0.5\n45.0 0.7\n", ["range", "overlap"]),
+        ("# Range m Overlap function\n15,0\t0,5\n45,0\t0,7\n", ["Range m", "Overlap function"]),
+        ("Slant Range (m) Raw Signal (mV)\n15.0 0.5\n45.0 0.7\n", ["Slant Range (m)", "Raw Signal (mV)"]),
+        (
+            "Range gate Raw Signal\n      15.0        0.5\n      45.0        0.7\n",
+            ["Range gate", "Raw Signal"],
+        ),
+        ("Range gate Raw Signal\n15.0       0.5\n45.0       0.7\n", ["Range gate", "Raw Signal"]),
+        ("Overlap table\n15.0,0.5\n45.0,0.7\n", ["", ""]),
+        ("gate range\n        km\n15.0   0.5\n45.0   0.7\n", ["gate", "range (km)"]),
+    ],
+)
+def test_titles_may_hold_blanks_or_have_another_delimiter(saved, text, titles):
+    assert [column.title for column in read_table(saved(text)).columns] == titles
+    assert numbers(saved(text)) == [[15, 45], [0.5, 0.7]]
+
+
+def test_two_downloads_may_be_joined(saved):
+    parts = [f"Station 7\nSaved at {hour} h\na,b\n{hour},2.5\n{hour},3.5\n" for hour in (1, 2)]
+    assert numbers(saved("".join(parts))) == [[1, 1, 2, 2], [2.5, 3.5, 2.5, 3.5]]
+    with pytest.raises(FormatError, match="not a row"):
+        numbers(saved(parts[0] + parts[1].replace("a,b", "b,a")))
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [",.", ";,", " .", "\t,"])
+def test_a_table_of_many_chunks_keeps_its_values_and_line_numbers(saved, monkeypatch, delimiter, mark):
+    monkeypatch.setattr(reader, "_CHUNK_CHARACTERS", 200)
+    rows = [f"{n}{delimiter}{-n / 8:.3f}".replace(".", mark) for n in range(500)]
+    rows[200:200] = ["", "# a remark"]
+    text = f"a{delimiter}b\n" + "\n".join(rows) + "\n"
+    assert numbers(saved(text)) == [list(range(500)), [-n / 8 for n in range(500)]]
+    with pytest.raises(FormatError, match=r"line 404, column 'a': '4x0'"):
+        numbers(saved(text.replace("\n400", "\n4x0")))
+
+
+def test_memory_is_in_proportion_to_a_table_and_small_for_an_oversized_one(saved, monkeypatch):
+    monkeypatch.setattr(reader, "_CHUNK_CHARACTERS", 2**11)
+    path = saved("range_m,overlap\n" + "1234.56,0.5\n" * 30_000)
+    tracemalloc.start()
+    try:
+        assert len(read_table(path)) == 30_000
+        assert tracemalloc.get_traced_memory()[1] < 3.5 * path.stat().st_size
+        tracemalloc.reset_peak()
+        monkeypatch.setattr(reader, "MAX_CELLS", 59_999)
+        with pytest.raises(FormatError, match="more than the limit"):
+            read_table(path)
+        assert tracemalloc.get_traced_memory()[1] < path.stat().st_size
+    finally:
+        tracemalloc.stop()

@@ -8,18 +8,21 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.foreign_netcdf import NetcdfVariable, open_netcdf, seconds_since_1970
+from hsrl_processing.formats.foreign_netcdf import NetcdfVariable, seconds_since_1970
 from hsrl_processing.formats.hdf5 import reporting_damage
-from hsrl_processing.formats.sounding.ascent import MAX_LEVELS, Ascent, Levels
+from hsrl_processing.formats.sounding.ascent import Ascent
+from hsrl_processing.formats.sounding.levels import MAX_LEVELS, Levels
 
-QUANTITIES = ("alt", "pres", "tdry")
+_QUANTITIES = ("alt", "pres", "tdry")
 
 
-def arm_ascent(path: Path) -> Ascent:
-    with open_netcdf(path) as variables, reporting_damage(path):
-        if absent := [name for name in QUANTITIES if name not in variables]:
-            raise FormatError(path, f"not an ARM sounding: it has no variable {' or '.join(absent)}")
-        altitude, pressure, temperature = (_valid(variables[name]) for name in QUANTITIES)
+def is_arm(variables: Mapping[str, NetcdfVariable]) -> bool:
+    return variables.keys() >= set(_QUANTITIES)
+
+
+def arm_ascent(variables: Mapping[str, NetcdfVariable], path: Path) -> Ascent:
+    with reporting_damage(path):
+        altitude, pressure, temperature = (_valid(variables[name]) for name in _QUANTITIES)
         if not len(altitude) == len(pressure) == len(temperature):
             raise FormatError(path, "alt, pres and tdry differ in length")
         return Ascent(path, _launch(variables), lambda: Levels(altitude, pressure, temperature))

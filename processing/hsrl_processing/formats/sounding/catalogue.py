@@ -14,6 +14,7 @@ from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.sounding.ascent import Ascent
 from hsrl_processing.formats.sounding.files import read_ascents, usable_ascents
+from hsrl_processing.formats.sounding.levels import Place
 from hsrl_processing.station import Sounding
 
 _log = logging.getLogger(__name__)
@@ -36,10 +37,25 @@ class _Entry(NamedTuple):
     position: int
 
 
-def read_sounding(path: str | Path, time: datetime | None = None) -> Sounding:
-    """The usable ascent of a file or folder that is nearest to `time`; without a time, the first."""
+_indexed: dict[str, tuple[_Version, list[_Entry]]] = {}
+"""By path. Reprocessing makes a catalogue for every few hours, and a year of model files is slow to open."""
+
+
+def read_sounding(
+    path: str | Path,
+    time: datetime | None = None,
+    *,
+    latitude: float | None = None,
+    longitude: float | None = None,
+    altitude_m: float | None = None,
+) -> Sounding:
+    """The usable ascent or model profile of a file or folder that is nearest to `time`, or else the first.
+
+    The lidar's `latitude` and `longitude` choose the point of a model's grid. Its `altitude_m` above sea
+    level is added to heights that count from the ground.
+    """
     path = Path(path)
-    sounding = SoundingCatalogue(path).nearest(time)
+    sounding = SoundingCatalogue(path, Place(latitude, longitude, altitude_m)).nearest(time)
     if sounding is None:
         raise FormatError(path, "the folder holds no usable sounding")
     return sounding
@@ -52,14 +68,14 @@ class SoundingCatalogue:
     used is logged once and passed over until it changes.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, site: Place) -> None:
+        self._path, self._site = path, site
         self._versions: dict[str, _Version] = {}
         self._entries: list[_Entry] = []
         self._scanned_at: datetime | None = None
         self._current: tuple[_Entry, Sounding] | None = None
         if not path.is_dir():
-            next(usable_ascents(path))
+            next(usable_ascents(path, site))
         self._scan()
         if not path.is_dir() and not self._entries:
             raise FormatError(path, "its ascents have no times to choose by, or it is damaged further on")
@@ -74,8 +90,8 @@ class SoundingCatalogue:
             if self._current and self._current[0] == entry:
                 break
             try:
-                self._current = entry, _load(entry)
-            except FormatError as error:
+                self._current = entry, _load(entry, self._site)
+            except (FormatError, OSError) as error:
                 _log.warning("Sounding passed over: %s", error)
                 self._entries.remove(entry)
         return self._current[1] if self._current else None
@@ -95,7 +111,7 @@ class SoundingCatalogue:
                 entries += _entries(path, version)
         undated = [entry for entry in entries if entry.launch_s == -math.inf and len(entries) > 1]
         for path in sorted({entry.path for entry in undated}):
-            _log.warning("Sounding passed over: %s: it has no time, neither in it nor in its name", path)
+            _log.warning("Sounding passed over: %s: an ascent has no time, nor has the file's name", path)
         self._entries = sorted(entries)[len(undated) :]
 
     def _nearest_entry(self, time: datetime | None) -> _Entry:
@@ -118,20 +134,23 @@ def _versions(root: Path) -> Iterator[tuple[str, _Version]]:
 
 
 def _entries(path: str, version: _Version) -> list[_Entry]:
-    try:
-        ascents = enumerate(read_ascents(Path(path)))
-        return [_Entry(_launch_s(ascent), path, version, position) for position, ascent in ascents]
-    except FormatError as error:
-        _log.warning("Sounding passed over: %s", error)
-        return []
+    if path not in _indexed or _indexed[path][0] != version:
+        try:
+            ascents = enumerate(read_ascents(Path(path)))
+            found = [_Entry(_launch_s(ascent), path, version, position) for position, ascent in ascents]
+        except (FormatError, OSError) as error:
+            _log.warning("Sounding passed over: %s", error)
+            return []
+        _indexed[path] = version, found
+    return _indexed[path][1]
 
 
 def _launch_s(ascent: Ascent) -> float:
     return ascent.time.timestamp() if ascent.time else -math.inf
 
 
-def _load(entry: _Entry) -> Sounding:
-    ascent = next(islice(read_ascents(Path(entry.path)), entry.position, None), None)
+def _load(entry: _Entry, site: Place) -> Sounding:
+    ascent = next(islice(read_ascents(Path(entry.path), site), entry.position, None), None)
     if ascent is None or _launch_s(ascent) != entry.launch_s:
         raise FormatError(Path(entry.path), "it changed while it was read")
-    return ascent.sounding()
+    return ascent.sounding(site)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.sounding.ascent import Ascent, Levels
+from hsrl_processing.formats.sounding.ascent import Ascent
+from hsrl_processing.formats.sounding.levels import Levels
 
 _HEADER = re.compile(r"#\w{11} (\d{4}) (\d\d) (\d\d) (\d\d) (\d\d)(\d\d) +(\d+) ")
 _PRESSURE_PA, _HEIGHT_M, _TENTHS_OF_CELSIUS = slice(9, 15), slice(16, 21), slice(22, 27)
@@ -46,8 +46,13 @@ def _ascent(header: str, lines: list[str], path: Path) -> Ascent:
         hour = next((known for known in (hour, release_hour) if known != _MISSING_HOUR), 12)
         time = datetime(year, month, day, tzinfo=UTC) + timedelta(hours=hour)
     except (ValueError, OverflowError):
-        raise FormatError(path, f"the IGRA header {header.strip()[:80]!r} is damaged") from None
+        return Ascent(path, None, partial(_refuse, header))
     return Ascent(path, time, partial(_levels, lines, count))
+
+
+def _refuse(header: str) -> Levels:
+    """A damaged header costs its own ascent only."""
+    raise ValueError(f"the IGRA header {header.strip()[:80]!r} is damaged")
 
 
 def _levels(lines: list[str], claimed: int) -> Levels:

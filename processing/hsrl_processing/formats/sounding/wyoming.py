@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.sounding.ascent import Ascent, Levels
+from hsrl_processing.formats.sounding.ascent import Ascent
+from hsrl_processing.formats.sounding.levels import Levels
 from hsrl_processing.formats.table.times import MONTHS
 
 _TITLE = re.compile(

@@ -16,7 +16,7 @@ from hsrl_processing.formats.text import MAX_FILE_BYTES, open_input, read_text
 MAX_LINE_CHARACTERS = 100_000
 MAX_CELLS = 20_000_000
 
-_CHUNK_CHARACTERS = 2**18
+_CHUNK_CHARACTERS = 2**17
 """The first chunk must hold the header and enough rows to show their shape."""
 _TOTAL = re.compile(r"[\s\"]*(total|sum|mean|average)\b", re.IGNORECASE)
 _ROWS_OF_FIXED_FORMAT = 40
@@ -78,7 +78,7 @@ def _refuse_oversized(path: Path, keep: Keep | None) -> None:
     layout = _layout(_start(path), path)
     columns, lines = len(_kept(layout, keep)), -len(layout.preamble)
     with open_input(path) as file:
-        for data in iter(partial(file.read, 2**20), b""):
+        for data in iter(partial(file.read, 4 * _CHUNK_CHARACTERS), b""):
             breaks = data.count(b"\n") or data.count(b"\r")
             if not breaks and len(data) > 4 * MAX_LINE_CHARACTERS:  # a character takes four bytes at most
                 raise _long_line(path)
