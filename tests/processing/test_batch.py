@@ -247,6 +247,20 @@ def test_nothing_is_overwritten_unasked(station, config, tmp_path):
         reprocess(config, [station / "raw"], next(station.glob("raw/journal/*.h5")), overwrite=True)
 
 
+def test_overwriting_a_period_keeps_the_rest_of_the_day(station, config, blocks, tmp_path):
+    def day():
+        return read_products([tmp_path / f"{config.site.name}_20250602.nc"])
+
+    reprocess(config, [station / "raw"], tmp_path, start=MIDNIGHT)
+    before, second = day(), blocks[3]
+    other = with_calibration(config, molecular_gain=1.1 * config.calibration.molecular_gain)
+    reprocess(other, [station / "raw"], tmp_path, start=second.start, end=second.stop, overwrite=True)
+    assert day().block_ids == before.block_ids == [block.id for block in blocks[2:]]
+    pairs = zip(before.values["backscatter"], day().values["backscatter"], strict=True)
+    assert [np.array_equal(*pair, equal_nan=True) for pair in pairs] == [True, False, True]
+    assert len(list(tmp_path.iterdir())) == 1
+
+
 def interrupted(config, raw, output, **options):
     def stop_in_the_last_chunk(counting, done, _):
         if (counting, done) == ("blocks", 5):

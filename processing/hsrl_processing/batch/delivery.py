@@ -6,14 +6,31 @@ import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 
 from hsrl_processing.batch.catalogue import file_stamp
 from hsrl_processing.batch.plan import PlannedChunk
-from hsrl_processing.errors import HsrlError
+from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.formats.atomic import TEMPORARY_FILES, make_folder, move, write_atomically
 from hsrl_processing.formats.product.file import ProductFile
 from hsrl_processing.formats.product.merge import Part, distribute, existing_parts, part_path
+
+
+@dataclass(frozen=True)
+class Period:
+    """The blocks whose centres lie from `start` up to `end`. None leaves that side open."""
+
+    start: datetime | None = None
+    end: datetime | None = None
+
+    def holds(self, moment: datetime) -> bool:
+        return (self.start is None or self.start <= moment) and (self.end is None or moment < self.end)
+
+    def covers(self, day: date) -> bool:
+        midnight = datetime.combine(day, time(), UTC)
+        return self.holds(midnight) and self.holds(midnight + timedelta(days=1) - timedelta.resolution)
 
 
 class Delivery:
@@ -23,8 +40,11 @@ class Delivery:
     run knows its own output from a product that it must not overwrite.
     """
 
-    def __init__(self, target: Path, planned: list[PlannedChunk], work: Path, overwrite: bool) -> None:
-        self.planned = planned
+    def __init__(
+        self, target: Path, planned: list[PlannedChunk], work: Path, overwrite: bool, replaced: Period
+    ) -> None:
+        """With `overwrite`, the existing blocks in `replaced` go, and those outside it are kept."""
+        self.planned, self._replaced = planned, replaced
         self._target, self._work, self._overwrite = target, work, overwrite
         digest = hashlib.blake2b(
             "".join(chunk.digest for chunk in planned).encode(), digest_size=16
@@ -45,7 +65,8 @@ class Delivery:
 
     def join(self, files: list[str]) -> None:
         sources = [self._work / name for name in files]
-        finished = sources if len(sources) == 1 else list(self._merge(sources))
+        kept = self._kept_parts()
+        finished = sources if len(sources) == 1 and not kept else list(self._merge(sources, kept))
         write_atomically(self._note, json.dumps({path.name: file_stamp(path) for path in finished}).encode())
         for path in set(sources) - set(finished):
             path.unlink()
@@ -62,8 +83,24 @@ class Delivery:
             outdated.unlink()
         return targets
 
-    def _merge(self, sources: list[Path]) -> Iterator[Path]:
+    def _kept_parts(self) -> list[Part]:
+        if not self._overwrite or self._replaced.covers(self.planned[-1].day):
+            return []
         parts: list[Part] = []
+        for path in self._existing():
+            try:
+                with ProductFile(path) as file:
+                    part = Part(file.layout)
+                    for row, time_s in enumerate(file.time_s):
+                        if not self._replaced.holds(datetime.fromtimestamp(time_s, UTC)):
+                            part.take(file, row)
+            except FormatError as error:
+                advice = "its other blocks cannot be kept, so process the whole day or move the file away"
+                raise HsrlError(f"{error}; {advice}") from None
+            parts += [part] if part.blocks else []
+        return parts
+
+    def _merge(self, sources: list[Path], parts: list[Part]) -> Iterator[Path]:
         for source in sources:
             with ProductFile(source) as file:
                 distribute(file, parts)

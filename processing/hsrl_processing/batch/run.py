@@ -13,7 +13,7 @@ from pathlib import Path
 from hsrl_processing.batch.capacity import default_workers
 from hsrl_processing.batch.catalogue import Catalogue
 from hsrl_processing.batch.chunk import Chunk, ChunkResult, process_chunk
-from hsrl_processing.batch.delivery import Delivery, work_folder
+from hsrl_processing.batch.delivery import Delivery, Period, work_folder
 from hsrl_processing.batch.loader import Loader
 from hsrl_processing.batch.plan import Plan, PlannedChunk
 from hsrl_processing.batch.workers import on_cluster, on_cores
@@ -82,7 +82,9 @@ def reprocess(
             small = catalogue.profile_count() < _PROFILES_WORTH_A_POOL
             workers = 1 if live else workers or (1 if small else default_workers())
             run = _Run(plan, summary, workers, dask_scheduler, progress)
-            run.deliver(_targets(planned, output.absolute(), config.site.name), overwrite)
+            targets = _targets(planned, output.absolute(), config.site.name)
+            # One named file is replaced whole. A daily file keeps what lies outside the period.
+            run.deliver(targets, overwrite, Period() if output.absolute() in targets else Period(start, end))
     if not summary.files:
         raise HsrlError(_why_nothing(summary, bool(start or end)))
     return summary
@@ -98,9 +100,11 @@ class _Run:
         self._causes: dict[str, str] = {}
         self._shown = self._total = 0
 
-    def deliver(self, targets: dict[Path, list[PlannedChunk]], overwrite: bool) -> None:
+    def deliver(self, targets: dict[Path, list[PlannedChunk]], overwrite: bool, replaced: Period) -> None:
         with work_folder(next(iter(targets))) as work:
-            deliveries = [Delivery(target, planned, work, overwrite) for target, planned in targets.items()]
+            deliveries = [
+                Delivery(target, planned, work, overwrite, replaced) for target, planned in targets.items()
+            ]
             unfinished = [delivery for delivery in deliveries if not delivery.joined]
             for delivery in unfinished:
                 delivery.refuse_to_overwrite()
