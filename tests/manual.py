@@ -4,7 +4,7 @@ import json
 from typing import Literal, get_args, get_origin
 
 from hsrl_daemon.config import SiteConfig
-from hsrl_daemon.devices import MODELS, settings_class
+from hsrl_daemon.devices import MODELS, WatchedFolder, settings_class
 from hsrl_processing.formats.site_file import subsection
 from tests.support.paths import ROOT
 
@@ -21,6 +21,14 @@ is refused by name before any device is touched. The service reads the file when
 `[site]`, `[channels]` and `[calibration]` are always needed; `hsrl run` also needs `[storage]` and
 `[digitizer]`. This page is written from the code by `make docs`.
 """
+
+FOLDER = """
+## `[digitizer]` with `model = "folder"`
+
+For a station that keeps its own recording software: see [Live from a folder](folder.md).
+
+| Key | Default | Meaning |
+|---|---|---|"""
 
 
 def choices(annotation):
@@ -57,6 +65,8 @@ def page():
             model = f'`model = "{next(iter(MODELS[name]))}"`'
             preface = f"{field.description} These are the keys of {model}, the default.\n\n"
             lines += section(name, settings_class(name), preface)
+            if name == "digitizer":
+                lines += [FOLDER, *(row(*key) for key in WatchedFolder.model_fields.items())]
         else:
             lines += section(name, subsection(field.annotation))
     return "\n".join(lines) + "\n"

@@ -15,7 +15,7 @@ from hsrl_processing.errors import ConfigError
 from hsrl_processing.formats.site_file import check_sections, naming_site_file
 from hsrl_processing.formats.toml import read_toml
 from hsrl_processing.settings import StationSettings
-from hsrl_processing.settings.storage import STATE_FOLDER, Storage
+from hsrl_processing.settings.storage import OWN_FOLDERS, STATE_FOLDER, Storage
 
 
 class SiteConfig(DeviceSections, StationSettings):
@@ -39,6 +39,17 @@ class SiteConfig(DeviceSections, StationSettings):
                     if (dataset := getattr(channel, key, None)) and dataset not in recorded:
                         expected = f"expected one that digitizer.recorders gives: {', '.join(recorded)}"
                         raise ValueError(f"channels.{name}.{key}: {dataset} is not recorded; {expected}")
+        return self
+
+    @model_validator(mode="after")
+    def _watched_folder_is_never_written(self) -> Self:
+        if self.watched_folder and self.storage:
+            watched, data = self.watched_folder.path.resolve(), self.storage.directory.resolve()
+            if data.is_relative_to(watched) or any(watched.is_relative_to(data / own) for own in OWN_FOLDERS):
+                raise ValueError(
+                    f"storage.directory: the archive would be written into digitizer.path, {watched}, which"
+                    " hsrl only reads; expected a folder elsewhere"
+                )
         return self
 
     @property

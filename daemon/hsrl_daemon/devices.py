@@ -15,7 +15,7 @@ from hsrl_drivers.digitizer import Digitizer
 from hsrl_drivers.laser import Laser
 from hsrl_drivers.lock_signal import LockSignal
 from hsrl_drivers.seeder import Seeder, SeederSettings
-from hsrl_processing.settings.base import Section
+from hsrl_processing.settings.base import Section, SitePath
 
 MODELS = {
     "digitizer": {"licel": "hsrl_drivers.licel.driver:LicelDigitizer"},
@@ -35,11 +35,23 @@ _INTERFACES: dict[str, tuple[type, type[DeviceSettings]]] = {
 }
 
 
+class WatchedFolder(DeviceSettings):
+    """The keys of `[digitizer]` with `model = "folder"`, which has no driver."""
+
+    path: SitePath = Field(description="Where other software writes the raw files. Subfolders count too.")
+    poll_seconds: float = Field(1.0, gt=0, le=600, description="The pause between two looks for new files.")
+
+
+def _is_folder(section: str, model: object) -> bool:
+    return (section, model) == ("digitizer", "folder")
+
+
 def _driver_class(section: str, model: object) -> Any:
     built_in = MODELS[section]
     name = next(iter(built_in)) if model is None else str(model)
     if name not in built_in and ":" not in name:
-        raise ValueError(f"model should be {' or '.join(built_in)} or 'package.module:Class', not {model!r}")
+        names = [*built_in, "folder"] if section == "digitizer" else built_in
+        raise ValueError(f"model should be {' or '.join(names)} or 'package.module:Class', not {model!r}")
     try:
         driver = pkgutil.resolve_name(built_in.get(name, name))
     except Exception as error:  # importing a station's package runs its code
@@ -56,6 +68,8 @@ def _driver_class(section: str, model: object) -> Any:
 
 def settings_class(section: str, model: str | None = None) -> type[DeviceSettings]:
     """The keys that a section takes beside `model`."""
+    if _is_folder(section, model):
+        return WatchedFolder
     settings: type[DeviceSettings] = _driver_class(section, model).Settings
     return settings
 
@@ -65,6 +79,7 @@ class Choice:
     """A driver class, with the rest of its section as checked by the class's own `Settings`."""
 
     driver: Any
+    """None for a watched folder."""
     settings: DeviceSettings
 
 
@@ -73,9 +88,10 @@ def _choose(keys: object, info: ValidationInfo) -> Choice | None:
         return keys
     if not isinstance(keys, Mapping):
         raise ValueError(f"should be a section, [{info.field_name}]")
-    driver = _driver_class(str(info.field_name), keys.get("model"))
+    section, model = str(info.field_name), keys.get("model")
+    driver = None if _is_folder(section, model) else _driver_class(section, model)
     own_keys = {key: value for key, value in keys.items() if key != "model"}
-    return Choice(driver, driver.Settings.model_validate(own_keys, context=info.context))
+    return Choice(driver, settings_class(section, model).model_validate(own_keys, context=info.context))
 
 
 _Chosen = Annotated[Choice | None, PlainValidator(_choose)]
@@ -87,6 +103,16 @@ class DeviceSections(Section):
     seeder: _Chosen = Field(None, description="The seed laser. Left out: it is tuned by hand.")
     cell: _Chosen = Field(None, description="The iodine cell's heaters. Left out: they are not watched.")
     lock_signal: _Chosen = Field(None, description="The reference cell's detectors. Left out: no lock.")
+
+    @property
+    def driven(self) -> dict[str, Choice]:
+        """The sections whose devices have a driver."""
+        return {name: choice for name in MODELS if (choice := getattr(self, name)) and choice.driver}
+
+    @property
+    def watched_folder(self) -> WatchedFolder | None:
+        settings = self.digitizer and self.digitizer.settings
+        return settings if isinstance(settings, WatchedFolder) else None
 
 
 @dataclass(frozen=True)
@@ -108,8 +134,7 @@ class Devices:
     @classmethod
     def from_config(cls, config: DeviceSections, clock: Clock) -> Self:
         """Build the drivers. Nothing is opened yet."""
-        chosen = {name: choice for name in MODELS if (choice := getattr(config, name))}
-        return cls(**{name: choice.driver(choice.settings, clock) for name, choice in chosen.items()})
+        return cls(**{name: choice.driver(choice.settings, clock) for name, choice in config.driven.items()})
 
     @property
     def present(self) -> dict[str, Device]:

@@ -57,7 +57,7 @@ def refuse_real_hardware(devices: DeviceSections) -> None:
     Warm-ups and ramps wait on the clock, so a fast one would harm a real device.
     """
     for name in MODELS:
-        if choice := getattr(devices, name):
+        if choice := devices.driven.get(name):
             addresses = device_addresses(choice.settings)
             if not addresses:
                 raise ValueError(

@@ -65,7 +65,7 @@ class Archive:
     def secure(self, block: Block) -> list[Profile]:
         """Journal those of the block's profiles that are not on disk, and return the ones that it refuses."""
         stored, refused = set[str](), []
-        for path in self._raw_files(block):
+        for path in self._raw_files(block.start, block.well_dated):
             with suppress(OSError, FormatError):
                 stored.update(header.id for header in read_raw_headers(path))
         for profile in block.profiles:
@@ -101,16 +101,16 @@ class Archive:
         """
         if not block.profiles:
             return
-        folder = self._raw_folder(block)
-        for leftover in folder.glob(f".{_same_start(block)}.*.tmp"):
+        folder = self._raw_folder(block.start, block.well_dated)
+        for leftover in folder.glob(f".{_same_start(block.start)}.*.tmp"):
             leftover.unlink()
-        stored = {profile.id for profile in self.stored(block)}
+        stored = {profile.id for profile in self.stored(block.start, well_dated=block.well_dated)}
         if new := tuple(profile for profile in block.profiles if profile.id not in stored):
             write_raw(folder / f"{self._site.name}_{replace(block, profiles=new).id}.h5", new, self._site)
 
-    def stored(self, block: Block) -> list[Profile]:
-        """The archived profiles of blocks that have this one's start, and are as well or badly dated."""
-        return [profile for path in self._raw_files(block) for profile in self._read(path)]
+    def stored(self, start: datetime, *, well_dated: bool = True) -> list[Profile]:
+        """The archived profiles of the blocks that have this start."""
+        return [profile for path in self._raw_files(start, well_dated) for profile in self._read(path)]
 
     def store_product(self, product: Product, *, replacing: bool = False) -> None:
         """With `replacing`, only the fullest of the blocks that have its time is kept in the daily file."""
@@ -159,11 +159,11 @@ class Archive:
         usage = shutil.disk_usage(self._storage.directory)
         return DiskSpace(usage.free, usage.free / usage.total, usage.free < self._storage.low_space_gb * 1e9)
 
-    def _raw_folder(self, block: Block) -> Path:
-        return self._raw / ("" if block.well_dated else _UNDATED) / f"{block.start:%Y/%m/%d}"
+    def _raw_folder(self, start: datetime, well_dated: bool) -> Path:
+        return self._raw / ("" if well_dated else _UNDATED) / f"{start:%Y/%m/%d}"
 
-    def _raw_files(self, block: Block) -> Iterable[Path]:
-        return self._raw_folder(block).glob(_same_start(block))
+    def _raw_files(self, start: datetime, well_dated: bool) -> Iterable[Path]:
+        return self._raw_folder(start, well_dated).glob(_same_start(start))
 
     def _finish_release(self, note: Path, released: set[str]) -> None:
         for entry in self._journal.glob("*.h5"):
@@ -186,6 +186,6 @@ class Archive:
         self._reports.append(f"{error}; moved to {target}")
 
 
-def _same_start(block: Block) -> str:
+def _same_start(start: datetime) -> str:
     """Matches the names of raw files, whatever the site was called when they were written."""
-    return f"*_{block.start:%Y%m%dT%H%M%S}Z-*.h5"
+    return f"*_{start:%Y%m%dT%H%M%S}Z-*.h5"

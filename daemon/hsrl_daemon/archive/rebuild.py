@@ -17,7 +17,7 @@ from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.formats.hdf5 import open_stored, text_attribute
 from hsrl_processing.formats.raw_archive import FORMAT_NAME, FORMAT_VERSION
 from hsrl_processing.pipeline import context, look_ahead
-from hsrl_processing.profile import Block, Profile, into_blocks
+from hsrl_processing.profile import Profile, into_blocks
 from hsrl_processing.settings import StationSettings
 from hsrl_processing.settings.instrument import Site
 
@@ -44,7 +44,7 @@ def _rebuild(config: StationSettings, gap: list[Path]) -> list[str]:
     def profiles() -> Iterator[Profile]:
         for start in sorted(set(starts.values())):
             if min(missing) - margin <= start <= max(missing) + margin:
-                stored = sorted(archive.stored(Block(start, seconds, ())), key=lambda each: each.centre)
+                stored = sorted(archive.stored(start), key=lambda each: each.centre)
                 if start in missing:
                     wanted.update(block.centre for block in into_blocks(stored, seconds))
                 yield from stored

@@ -51,7 +51,10 @@ async def stop_devices(sections: Mapping[str, Any], site_file: Path) -> list[Fin
             mistake = error.errors()[0]
             key = ".".join(map(str, mistake["loc"]))
             findings.append(Finding(name, False, f"{site_file}: {key}: {mistake['msg']}"))
-    devices = Devices.from_config(DeviceSections(**chosen), SystemClock())
+    device_sections = DeviceSections(**chosen)
+    if device_sections.watched_folder:
+        findings.append(Finding("digitizer", True, "other software runs it, so hsrl cannot lower the PMTs"))
+    devices = Devices.from_config(device_sections, SystemClock())
     if not (findings or devices.present):
         raise ConfigError(f"{site_file}: nothing to stop: it has neither [laser] nor [digitizer]")
     try:

@@ -5,6 +5,11 @@ from datetime import datetime, timedelta
 from hsrl_processing.profile import Block, Profile, block_start
 
 
+def next_centre(profile: Profile) -> datetime:
+    """The next profile's centre lies half a duration on. A little less leaves room for jitter."""
+    return profile.stop + 0.45 * (profile.stop - profile.start)
+
+
 class RollingBuffer:
     """Holds the profiles of the one open block. Blocks that pass without a profile come out empty."""
 
@@ -20,8 +25,7 @@ class RollingBuffer:
         closed = self.flush() if self._start is not None and start < self._start else self.close_until(start)
         self._start = start
         self._profiles.append(profile)
-        # The next profile's centre lies half a duration on. A little less leaves room for jitter.
-        return closed + self.close_until(profile.stop + 0.45 * (profile.stop - profile.start))
+        return closed + self.close_until(next_centre(profile))
 
     def close_until(self, time: datetime) -> list[Block]:
         """Close every block that ends by `time`."""

@@ -3,7 +3,8 @@
 import asyncio
 import os
 import shutil
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from pathlib import Path
 
 import aiomqtt
 
@@ -18,7 +19,9 @@ from hsrl_daemon.service.instance import AlreadyRunningError, sole_instance
 from hsrl_daemon.timekeeper import EARLIEST, EARLY_CLOSE
 from hsrl_drivers.clock import Clock
 from hsrl_processing.calibration.stations import Stations
-from hsrl_processing.errors import HsrlError
+from hsrl_processing.errors import FormatError, HsrlError
+from hsrl_processing.formats.folders import find_files
+from hsrl_processing.formats.raw import raw_format
 
 
 async def check_station(config: SiteConfig, clock: Clock) -> list[Finding]:
@@ -49,9 +52,22 @@ async def _devices(config: SiteConfig, clock: Clock) -> list[Finding]:
         return [Finding("devices", True, "not asked, since the service holds them: see `hsrl status`")]
     except PermissionError as error:
         return [Finding("devices", False, f"not asked: {error}. Run this as the service's user.")]
+    if folder := config.watched_folder:
+        return [await asyncio.to_thread(_watched_folder, folder.path), *findings]
     if config.digitizer is None:
         return [Finding("digitizer", False, "none. The service needs a [digitizer] section."), *findings]
     return findings
+
+
+def _watched_folder(folder: Path) -> Finding:
+    if not os.access(folder, os.R_OK | os.X_OK):
+        advice = "Check digitizer.path, that the share is mounted, and this user's permissions."
+        return Finding("digitizer", False, f"the folder {folder} cannot be read. {advice}")
+    for file in find_files([folder]):
+        with suppress(FormatError):
+            if raw_format(file.path):
+                return Finding("digitizer", True, f"{folder} holds raw files, such as {file.path.name}")
+    return Finding("digitizer", True, f"{folder} can be read, and holds no raw file yet")
 
 
 async def _broker(config: SiteConfig, clock: Clock) -> Finding:

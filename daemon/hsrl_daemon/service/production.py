@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from typing import TypeVar
 
 from hsrl_daemon.archive.archive import Archive
@@ -18,7 +19,7 @@ from hsrl_drivers.clock import Clock
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality
-from hsrl_processing.pipeline import Pipeline, empty_product
+from hsrl_processing.pipeline import Pipeline, context, empty_product
 from hsrl_processing.product import Product
 from hsrl_processing.profile import Block, Profile, block_start
 
@@ -54,7 +55,8 @@ class Production:
         self._station = self.stations.as_configured(self.clock.now())
         self._checkpoint_file = self.config.state_directory / CHECKPOINT_FILE
         self.checkpoint = Checkpoint()
-        self._pipeline = Pipeline(self.config.processing)
+        self._pipeline = self._late_pipeline = Pipeline(self.config.processing)
+        self._late_until: datetime | None = None
         try:
             self.checkpoint = Checkpoint.load(self._checkpoint_file)
             self._pipeline = Pipeline(self.config.processing, self.checkpoint.pipeline)
@@ -85,6 +87,10 @@ class Production:
 
     async def idle(self) -> None:
         await self._waiting.join()
+
+    async def finish(self, block: Block) -> None:
+        self.submit(block)
+        await self.idle()
 
     async def run(self) -> None:
         try:
@@ -160,7 +166,24 @@ class Production:
 
     def _step(self, block: Block) -> Product:
         self._station = self.stations.at(block.centre)
-        return self._pipeline.step(block, self._station)
+        return self._pipeline_for(block).step(block, self._station)
+
+    def _pipeline_for(self, block: Block) -> Pipeline:
+        """Late blocks have a pipeline of their own, so that the running estimates never go back in time."""
+        if not (front := self._overtaken_until(block)):
+            return self._pipeline
+        processing = self.config.processing
+        if not (self._late_until and timedelta() <= block.start - self._late_until <= context(processing)):
+            recent = front - block.stop <= context(processing)
+            self._late_pipeline = Pipeline(processing, self._pipeline.state() if recent else None)
+        self._late_until = block.stop
+        return self._late_pipeline
+
+    def _overtaken_until(self, block: Block) -> datetime | None:
+        """The end of the latest block, if this one is late. A block from the future overtakes none."""
+        front, length = self.checkpoint.used_until, timedelta(seconds=block.seconds)
+        late = front and block.well_dated and block.stop <= front <= self.clock.now() + length
+        return front if late else None
 
     async def _store(self, block: Block, product: Product) -> None:
         """What the disk does not take now is offered again with each later block."""
@@ -186,14 +209,14 @@ class Production:
 
     def _store_held(self) -> None:
         while self._unstored:
-            self._finish(*self._unstored[0])
+            self._archive(*self._unstored[0])
             self._unstored.popleft()
 
-    def _finish(self, block: Block, product: Product) -> None:
+    def _archive(self, block: Block, product: Product) -> None:
         self.archive.store_raw(block)
-        self.archive.store_product(product)
+        self.archive.store_product(product, replacing=self.config.watched_folder is not None)
         self.checkpoint = Checkpoint(
-            block.stop if block.well_dated else self.checkpoint.used_until,
+            (self._overtaken_until(block) or block.stop) if block.well_dated else self.checkpoint.used_until,
             frozenset(profile.id for profile in block.profiles),
             self._pipeline.state(),
         )

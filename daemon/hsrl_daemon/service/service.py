@@ -23,6 +23,7 @@ from hsrl_daemon.mqtt.outbox import Outbox
 from hsrl_daemon.mqtt.publisher import Publisher
 from hsrl_daemon.service import systemd
 from hsrl_daemon.service.acquisition import Acquisition
+from hsrl_daemon.service.folder.follower import Follower
 from hsrl_daemon.service.monitor import Monitor
 from hsrl_daemon.service.production import Production
 from hsrl_daemon.service.quicklooks import Quicklooks
@@ -59,7 +60,7 @@ class Service:
         wanted: Callable[[datetime], bool] = lambda _: True,
     ) -> None:
         devices = Devices.from_config(config, clock)
-        if devices.digitizer is None:
+        if config.digitizer is None:
             raise ConfigError("digitizer: missing; the service needs a [digitizer] section")
         self._config, self._clock, self._on_product = config, clock, on_product
         self._version, self._started = version("hsrl"), clock.monotonic()
@@ -92,18 +93,32 @@ class Service:
         self._production = Production(
             config, clock, events, stations, archive, self.publisher, self._produced
         )
-        self._acquisition = Acquisition(
-            config,
-            clock,
-            events,
-            Timekeeper(clock, events, self._production.checkpoint.used_until),
-            devices.digitizer,
-            self._instrument,
-            archive,
-            on_block=self._production.submit,
-            on_housekeeping=self._send_housekeeping,
-            wanted=wanted,
-        )
+        self._acquisition: Acquisition | Follower
+        if folder := config.watched_folder:
+            self._acquisition = Follower(
+                folder,
+                config,
+                clock,
+                events,
+                self._instrument,
+                archive,
+                on_block=self._production.finish,
+                on_housekeeping=self._send_housekeeping,
+            )
+        else:
+            assert devices.digitizer
+            self._acquisition = Acquisition(
+                config,
+                clock,
+                events,
+                Timekeeper(clock, events, self._production.checkpoint.used_until),
+                devices.digitizer,
+                self._instrument,
+                archive,
+                on_block=self._production.submit,
+                on_housekeeping=self._send_housekeeping,
+                wanted=wanted,
+            )
 
     def stop(self) -> None:
         self._stopping.set()
@@ -201,7 +216,7 @@ class Service:
 
     def behind(self) -> bool:
         """Whether frames or blocks come faster than they are dealt with, as under a fast clock they may."""
-        frame = self._acquisition.in_hand
+        frame = self._acquisition.in_hand if isinstance(self._acquisition, Acquisition) else None
         return self._production.waiting_blocks > 0 or bool(
             frame and self._clock.monotonic() - frame.ended > 20
         )

@@ -39,9 +39,8 @@ class Catalogue:
 
     def __init__(self, settings: ScienceSettings, first_s: float, last_s: float) -> None:
         self.ignored: Counter[str] = Counter()
-        """Files that were left out, by kind: `damaged`, `dark` or `stray`."""
+        """Files that were left out, by kind: `damaged`, `dark`, `off-line` or `stray`."""
         self._settings, self._span = settings, (first_s, last_s)
-        self._dark = settings.calibration.dark.resolve() if settings.calibration.dark else None
         self._sites: list[str] = []
         self._database = sqlite3.connect("")
         self._database.execute(
@@ -55,9 +54,8 @@ class Catalogue:
         path = file.path.resolve()
         if self._named_outside_span(path):
             return
-        in_dark_folder = any(map(_DARK_FOLDER.fullmatch, file.subfolders))
-        if in_dark_folder or (self._dark and path.is_relative_to(self._dark)):
-            self.leave_out("dark", f"{path}: filed as dark")
+        if kind := calibration_kind(file, self._settings):
+            self.leave_out(kind, f"{path}: filed as {kind}")
             return
         try:
             stamp, centres = file_stamp(path), self._centres(path)
@@ -120,6 +118,16 @@ class Catalogue:
         except ValueError:
             return False
         return not self._span[0] - _LONGEST_BLOCK_S <= time_s < self._span[1] + _LONGEST_BLOCK_S
+
+
+def calibration_kind(file: FoundFile, settings: ScienceSettings) -> str | None:
+    """`dark` or `off-line` for a file whose place shows that it belongs to a calibration."""
+    if any(map(_DARK_FOLDER.fullmatch, file.subfolders)):
+        return "dark"
+    for kind, place in (("dark", settings.calibration.dark), ("off-line", settings.calibration.off_line)):
+        if place and file.path.resolve().is_relative_to(place.resolve()):
+            return kind
+    return None
 
 
 def file_stamp(path: Path) -> str:

@@ -70,7 +70,7 @@ def _untangle(files: list[list[Profile]]) -> list[list[Profile]]:
         new = [profile for profile in profiles if _is_new(profile, seen)]
         if not new:
             continue
-        home = next((s for s in sequences if not any(_overlap(a, b) for a in new for b in s)), None)
+        home = next((s for s in sequences if not any(overlap_in_time(a, b) for a in new for b in s)), None)
         if home is None:
             sequences.append(new)
         else:
@@ -79,15 +79,21 @@ def _untangle(files: list[list[Profile]]) -> list[list[Profile]]:
 
 
 def _is_new(profile: Profile, seen: dict[str, list[Profile]]) -> bool:
-    """A repeat has the same signals and, as far as a Licel header can tell, the same time."""
     twins = seen.setdefault(profile.id.rpartition("-")[2], [])
-    if any(abs(twin.start - profile.start) < _HEADER_RESOLUTION for twin in twins):
+    if any(is_repeat(profile, twin) for twin in twins):
         return False
     twins.append(profile)
     return True
 
 
-def _overlap(one: Profile, other: Profile) -> bool:
+def is_repeat(one: Profile, other: Profile) -> bool:
+    """A repeat has the same signals and, as far as a Licel header can tell, the same time."""
+    same_time = abs(one.start - other.start) < _HEADER_RESOLUTION
+    return same_time and one.id.rpartition("-")[2] == other.id.rpartition("-")[2]
+
+
+def overlap_in_time(one: Profile, other: Profile) -> bool:
+    """By more than the rounding of a header's times explains."""
     if one.start >= other.stop or other.start >= one.stop:
         return False
     shared = min(one.stop, other.stop) - max(one.start, other.start)

@@ -6,6 +6,8 @@ from hsrl_processing.settings.base import Section, SitePath
 
 STATE_FOLDER = "state"
 """In the data folder."""
+OWN_FOLDERS = ("raw", "products", STATE_FOLDER, "calibration", "quicklooks", "logbook", "damaged")
+"""Those in the data folder that the service writes to."""
 STATUS_FILE = "status.json"
 """In the state folder, while the service runs."""
 

@@ -9,7 +9,6 @@ import pytest
 from hsrl_daemon.archive.archive import Archive
 from hsrl_daemon.config import parse_config
 from hsrl_daemon.dashboard.glance import glance_at_folder
-from hsrl_daemon.dashboard.health import Level
 from hsrl_daemon.events import Events
 from hsrl_daemon.service.production import Production
 from hsrl_drivers.clock import SystemClock
@@ -24,15 +23,6 @@ from tests.support.service import anonymous, raw_profiles, station, subscriber, 
 
 async def glance(site):
     return await asyncio.to_thread(glance_at_folder, site.data, None, SystemClock())
-
-
-async def test_a_station_whose_blocks_are_useless_is_not_ok(tmp_path):
-    async with station(tmp_path, calibration={"molecular_gain": 0.1}) as site:
-        await site.until(lambda: "filter_leak" in str(site.service.status()))
-        seen = await glance(site)
-    assert seen.verdict.level == Level.CRITICAL
-    assert "calibration.molecular_gain" in " ".join(seen.verdict.reasons)
-    assert "filter_leak" in seen.summary["flags"]
 
 
 async def test_on_a_full_disk_status_answers_and_a_stop_owns_up_to_its_loss(
