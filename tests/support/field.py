@@ -154,7 +154,9 @@ def draw(name, seed, folder, count=45, flaws=None, **changes):
     lidar = Lidar(sky, seed, flaws=flaws, **options)
     week_ago = kind.start - timedelta(days=7)
     earlier_sky = skies.HazyScene(skies.cloudless(sky_rng), week_ago, seed, skies.faint_haze(sky_rng))
-    earlier = Lidar(earlier_sky, seed, flaws=earlier_flaws, **options)
+    # Off the line the molecular channel would clip at the usual energy.
+    dimmed = {"energy_mj": 60} | options
+    earlier = Lidar(earlier_sky, seed, flaws=earlier_flaws, **dimmed)
 
     sections = lidar.site_sections(folder, scan=kind.scan, photon=kind.photon)
     sections["calibration"] |= {"dark": "dark", "off_line": "off_line"}
