@@ -66,7 +66,7 @@ class Digitizer(Device, Protocol):
 
 @runtime_checkable
 class Adjustable(Protocol):
-    """What a digitizer may offer beyond `Digitizer`, for aligning the lidar. All may run beside `frames`.
+    """What a digitizer may offer beyond `Digitizer`, to align and calibrate. All may run beside `frames`.
 
     A change lasts until it is undone or the driver is built anew. `dataset` is an identifier such as `BT0`.
     A value outside the configured limits raises DeviceError and changes nothing.
@@ -81,8 +81,11 @@ class Adjustable(Protocol):
     async def set_discriminator(self, dataset: str, level: int) -> None:
         """Change a photon counter's level, from the next frame on."""
 
+    def set_widest_range(self, dataset: str, *, widest: bool) -> None:
+        """Give a recorder its widest input range, or else its configured one, from the next frame on."""
+
     async def restore_settings(self) -> None:
-        """Go back to the configured voltages and discriminator levels."""
+        """Go back to the configured voltages, discriminator levels and input ranges."""
 
 
 @runtime_checkable

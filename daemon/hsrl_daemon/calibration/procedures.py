@@ -9,6 +9,7 @@ from hsrl_daemon.calibration.covers import cover_marker, uncover
 from hsrl_daemon.calibration.dark import dark
 from hsrl_daemon.calibration.depolarization import depolarization, rotator_marker, turn_back
 from hsrl_daemon.calibration.iodine_scan import iodine_scan
+from hsrl_daemon.calibration.off_line import off_line
 from hsrl_daemon.calibration.rayleigh import rayleigh
 from hsrl_daemon.calibration.telecover import telecover
 from hsrl_daemon.config import SiteConfig
@@ -27,6 +28,7 @@ _PROCEDURES: dict[str, Callable[[Attempt], Awaitable[str]]] = {
     "depolarization": depolarization,
     "rayleigh": rayleigh,
     "telecover": telecover,
+    "off_line": off_line,
 }
 _GAINS = {"iodine_scan": "molecular", "rayleigh": "molecular", "depolarization": "perpendicular"}
 """The channel whose gain each procedure finds."""
@@ -139,6 +141,6 @@ class Calibrator:
         return message
 
     def _obstacle(self, procedure: str) -> str | None:
-        if procedure == "iodine_scan" and not self._config.seeder:
-            return "without a [seeder] the laser cannot be tuned; record a scan, and use `hsrl calibrate`"
+        if procedure in ("iodine_scan", "off_line") and not self._config.seeder:
+            return "without a [seeder] the laser cannot be tuned; record files, and use `hsrl calibrate`"
         return obstacle(procedure, self._config)

@@ -18,6 +18,7 @@ class Procedure(StrEnum):
     DEPOLARIZATION = auto()
     RAYLEIGH = auto()
     TELECOVER = auto()
+    OFF_LINE = auto()
 
 
 @app.command()

@@ -12,7 +12,7 @@ from hsrl_daemon.control.rescue import read_sections, state_directory
 app = typer.Typer(add_completion=False)
 
 _PROCEDURE = (
-    "After `calibrate`: iodine_scan, dark, depolarization, rayleigh or telecover;"
+    "After `calibrate`: iodine_scan, dark, depolarization, rayleigh, off_line or telecover;"
     " or `continue` when one waits for you."
 )
 

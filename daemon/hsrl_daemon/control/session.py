@@ -1,8 +1,8 @@
 """What a calibration procedure may do with the instrument while it has it."""
 
 import asyncio
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Protocol
 
 from hsrl_daemon.control.laser import LaserMode
@@ -116,6 +116,18 @@ class Session:
         if usable and self._collected is not None:
             self._collected.append(profile)
             self._context.changes.announce()
+
+    @contextmanager
+    def widest_range(self, dataset: str) -> Iterator[None]:
+        """Record this dataset with the widest input range, if the digitizer can change it."""
+        digitizer = self._supervisors.adjustable
+        if digitizer:
+            digitizer.set_widest_range(dataset, widest=True)
+        try:
+            yield
+        finally:
+            if digitizer:
+                digitizer.set_widest_range(dataset, widest=False)
 
     async def release_lock(self) -> None:
         self._tracking.cancel()

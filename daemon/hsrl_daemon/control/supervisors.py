@@ -8,12 +8,14 @@ from hsrl_daemon.control.seeder import SeederSupervisor
 from hsrl_daemon.control.settings import Control
 from hsrl_daemon.control.supervisor import Context, DeviceSupervisor
 from hsrl_daemon.devices import Devices
+from hsrl_drivers.digitizer import Adjustable
 from hsrl_processing.profile import Condition
 
 
 class Supervisors:
     def __init__(self, devices: Devices, settings: Control, context: Context) -> None:
         self.context = context
+        self.adjustable = devices.digitizer if isinstance(devices.digitizer, Adjustable) else None
         self.pmts = PmtSupervisor(devices.digitizer, context) if devices.digitizer else None
         self.laser = LaserSupervisor(devices.laser, context) if devices.laser else None
         self.cell = CellSupervisor(devices.cell, context, settings) if devices.cell else None

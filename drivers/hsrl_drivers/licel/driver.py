@@ -14,7 +14,7 @@ from hsrl_drivers.licel.high_voltage import HighVoltage
 from hsrl_drivers.licel.link import CommandLink, RefusedError, Stream, UnreachableError
 from hsrl_drivers.licel.poll import Poll
 from hsrl_drivers.licel.push import GarbledError, Push, PushStream
-from hsrl_drivers.licel.recorder import Layout, Memories, set_up
+from hsrl_drivers.licel.recorder import WIDEST_RANGE_MV, Layout, Memories, set_up
 from hsrl_drivers.licel.settings import LicelSettings, Recorder
 from hsrl_drivers.licel.timeline import Span
 
@@ -135,6 +135,14 @@ class LicelDigitizer:
         await self._adjust_recorders(
             each.model_copy(update={"discriminator": int(level)}) if each is recorder else each
             for each in self._settings.recorders
+        )
+
+    def set_widest_range(self, dataset: str, *, widest: bool) -> None:
+        recorder = self._recorder(dataset)
+        configured = next(each for each in self._configured.recorders if each.address == recorder.address)
+        changed = recorder.model_copy(update={"range_mv": WIDEST_RANGE_MV if widest else configured.range_mv})
+        self._adjust(
+            recorders=tuple(changed if each is recorder else each for each in self._settings.recorders)
         )
 
     async def restore_settings(self) -> None:

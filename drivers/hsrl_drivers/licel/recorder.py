@@ -18,6 +18,7 @@ SHOT_OFFSET = 2
 """A recorder counts two more shots than it has summed."""
 
 _RANGE_CODES = {500: 0, 100: 1, 20: 2}
+WIDEST_RANGE_MV = max(_RANGE_CODES)
 _POWER_UP_SHOT_LIMIT = 4096
 _NARROW_SUM_BITS = 24
 """The width of an analog sum in all recorders but the 16-bit ones."""

@@ -38,8 +38,8 @@ _LINE_HEIGHTS_M = np.linspace(0, 30_000, 31)
 _TILTS = (0.085e-3, 0.115e-3)
 _STRAY_TAIL_PHOTONS_PER_J = np.array([1.6e6, 1.0e6, 0.2e6])
 """Of the outgoing pulse, scattered into the main telescope in the first bins."""
-_STRAY_PEAK_PHOTONS_PER_J = {"normal": 3.5e6, "clipping": 1e8, "absent": 0.0}
-"""In one bin of the parallel channel, where a normal peak is 35 mV."""
+_STRAY_PEAK_PHOTONS_PER_J = {"normal": 2.4e6, "clipping": 1e8, "absent": 0.0}
+"""In one bin of the parallel channel, where a normal peak is 24 mV."""
 _STRAY_WIDTH_BINS = 0.9
 """The peak's standard deviation, which the recorder's bandwidth sets."""
 _STRAY_DEPOLARIZATION, _STRAY_WIDE_SHARE = 0.5, 0.08

@@ -58,7 +58,7 @@ class Telescope:
         from_axis = self._beam(coarse_m, tilt)[..., None] - aperture
         seen = (abs(from_axis) < coarse_m[:, None] * self.field_of_view / 2).sum(axis=0)
         share = seen[:, inside].mean(axis=1) / 4 / np.maximum(seen.mean(axis=1), 1e-9)
-        return np.interp(range_m, coarse_m, share)
+        return np.asarray(np.interp(range_m, coarse_m, share))
 
     def _beam(self, range_m: Floats, tilt: float) -> NDArray[np.complex128]:
         """Where each of some rays that fill the beam is at each range, as north + i west of the axis."""

@@ -17,7 +17,7 @@ from hsrl_processing.profile import Profile
 
 FORMAT_VERSION = 1
 
-Procedure = Literal["iodine_scan", "dark", "depolarization", "rayleigh", "telecover"]
+Procedure = Literal["iodine_scan", "dark", "depolarization", "rayleigh", "telecover", "off_line"]
 
 _NAME = re.compile(r"(\d{6,})_(\d{8}T\d{6}Z)_([a-z_]+?)(_refused)?\.json")
 
@@ -58,7 +58,7 @@ class Entry(NamedTuple):
 
     @property
     def profiles_path(self) -> Path:
-        """Of a dark measurement's raw data."""
+        """Of the raw data of a dark or an off-line measurement."""
         return self.path.with_suffix(".h5")
 
     def read(self) -> Record:

@@ -24,6 +24,7 @@ _KEYS = {
     "rayleigh": _FILTER_KEYS,
     "depolarization": ("perpendicular_gain",),
     "dark": ("dark",),
+    "off_line": ("off_line", "differential_overlap"),
 }
 """The keys of `[calibration]` that each procedure's result replaces or rests on. The telecover test
 puts nothing in force."""
@@ -101,6 +102,9 @@ def _overlaid(station: Station, entry: Entry, record: Record) -> Station:
     if record.procedure == "dark":
         station = replace(station, dark=tuple(read_raw(entry.profiles_path)))
         keys = {"dark": Path(entry.profiles_path.name)}
+    elif record.procedure == "off_line":
+        station = replace(station, off_line=tuple(read_raw(entry.profiles_path)), differential_overlap=None)
+        keys = {"off_line": Path(entry.profiles_path.name)}
     else:
         gain = "perpendicular_gain" if record.procedure == "depolarization" else "molecular_gain"
         if not record.values.get(gain, 0.0) > 0:
@@ -117,6 +121,8 @@ def _overlaid(station: Station, entry: Entry, record: Record) -> Station:
     keys["dates"] = calibration.dates | dict.fromkeys(keys, f"{record.time:%Y-%m-%dT%H:%M:%SZ}")
     if record.procedure == "iodine_scan":
         keys |= dict.fromkeys(("molecular_transmittance", "aerosol_transmittance"))
+    if record.procedure == "off_line":
+        keys["differential_overlap"] = None
     settings = station.settings.model_copy(update={"calibration": calibration.model_copy(update=keys)})
     return replace(station, settings=settings)
 

@@ -111,4 +111,4 @@ def _expansion() -> tuple[Floats, Floats]:
     weights = np.linalg.lstsq(np.exp(-x * _RATES) / -np.expm1(-1 / x), np.ones(x.size), rcond=None)[0]
     y = np.geomspace(1e-3, _DISPLACEMENTS[-1], 1000)[:, None]
     lobes = np.linalg.lstsq(np.maximum(_DISPLACEMENTS - y, 0), np.exp(-(y**2) * _RATES), rcond=None)[0]
-    return weights, lobes.T
+    return weights.astype(np.float64), lobes.T.astype(np.float64)

@@ -93,7 +93,7 @@ def test_bins_before_the_zero_bin_are_dark():
     assert_allclose(found[:, 8:], photons(DUST)[:, :-8], atol=1e-9)
 
 
-@pytest.mark.parametrize(("pulse", "peak_mv"), [("absent", 0), ("normal", 30), ("clipping", 495)])
+@pytest.mark.parametrize(("pulse", "peak_mv"), [("absent", 0), ("normal", 21), ("clipping", 495)])
 def test_the_outgoing_pulse(pulse, peak_mv):
     readout = Lidar(Scene([]), bins=20, flaws=Flaws(zero_bin=8, outgoing_pulse=pulse)).readouts(MIDNIGHT)[0]
     millivolts = readout.sums / readout.shots * 500 / 2**16

@@ -55,7 +55,7 @@ def evaluate_iodine_scan(
             " take a dark measurement first"
         )
     product = Estimate(gain.value * passed.value, gain.value * passed.uncertainty)
-    in_force = _product_in_force(findings.station)
+    in_force = product_in_force(findings.station)
     findings.require_plausible("molecular gain times transmittance", product, in_force, "molecular_gain")
     message = (
         f"molecular gain {gain.value:.4g}, transmittance {passed.value:.4f}, leakage {leakage.value:.2g}"
@@ -136,7 +136,8 @@ def _mean(profiles: Sequence[Profile], channel: Channel, bins: np.typing.NDArray
     return mean[channel.zero_bin + bins]
 
 
-def _product_in_force(station: Station) -> float | None:
+def product_in_force(station: Station) -> float | None:
+    """The molecular gain times the filter's molecular transmittance at sea level, if both are known."""
     calibration = station.settings.calibration
     passed = calibration.molecular_transmittance
     if station.iodine_scan:

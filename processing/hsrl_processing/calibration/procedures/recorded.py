@@ -18,6 +18,7 @@ from hsrl_processing.calibration.procedures.iodine_scan import (
     frequency_scale,
     stray_light,
 )
+from hsrl_processing.calibration.procedures.off_line import evaluate_off_line
 from hsrl_processing.calibration.procedures.rayleigh import evaluate_rayleigh
 from hsrl_processing.calibration.procedures.telecover import SECTORS, evaluate_telecover
 from hsrl_processing.calibration.scan import fit_iodine_scan
@@ -102,6 +103,8 @@ def _plan(
     match procedure:
         case "dark":
             return [inputs], lambda findings, groups: evaluate_dark(findings, groups[0])
+        case "off_line":
+            return [inputs], lambda findings, groups: evaluate_off_line(findings, groups[0])
         case "rayleigh":
             return [inputs], _rayleigh
         case "depolarization":
