@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,6 +21,12 @@ def dashboard(
     data_dir: DataFolder = None,
     http_port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8532,
     bind: Annotated[str, typer.Option(metavar="ADDRESS", help="The page has no login.")] = "127.0.0.1",
+    state_dir: Annotated[
+        Path | None,
+        typer.Option(
+            help="Keeps the trends and events heard from the broker. Left out: ~/.local/state/hsrl."
+        ),
+    ] = None,
 ) -> None:
     """Serve a live, read-only web page of the sky and the instrument."""
     from hsrl_daemon.dashboard.server import serve
@@ -28,4 +35,4 @@ def dashboard(
     if sources.broker:
         check_credentials(sources.broker)
     logging.basicConfig(format="dashboard: %(message)s")
-    asyncio.run(serve(sources, bind, http_port))
+    asyncio.run(serve(sources, bind, http_port, state_dir))

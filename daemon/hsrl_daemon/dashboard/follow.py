@@ -2,26 +2,28 @@
 
 import asyncio
 import logging
-from datetime import UTC, datetime, time, timedelta
+from contextlib import suppress
 from pathlib import Path
 
 import aiomqtt
-import numpy as np
 
 from hsrl_daemon.dashboard.messages import site_and_kind
-from hsrl_daemon.dashboard.sites import HISTORY_MS, TOPICS, WatchedSites
-from hsrl_daemon.dashboard.sources import check_folder, read_report
-from hsrl_daemon.dashboard.thinning import SOURCES, ThinnedBlock, thin_block
+from hsrl_daemon.dashboard.products import BLOCKS_AT_ONCE, ProductFolder, day_span
+from hsrl_daemon.dashboard.sites import HISTORY_MS, TOPICS, WatchedSite, WatchedSites
+from hsrl_daemon.dashboard.sources import read_report
+from hsrl_daemon.dashboard.trends import restore
+from hsrl_daemon.logbook import day_files, parse_entries
 from hsrl_daemon.mqtt.client import connect, topic
 from hsrl_daemon.mqtt.settings import Mqtt
+from hsrl_daemon.status_socket import MONITOR_SOCKET, ask_status
 from hsrl_processing.errors import HsrlError
-from hsrl_processing.formats.product.folder import product_days, read_span
+from hsrl_processing.settings.storage import STATE_FOLDER
 
 log = logging.getLogger("hsrl")
 
 _RETRY_S = 2.0
-_BLOCKS_AT_ONCE = 120
-"""Of the archive. This bounds the memory that reading takes."""
+_STATE_EVERY_S = 0.4
+"""Often enough for the one-second profiles of the alignment mode."""
 
 
 async def follow_broker(stations: WatchedSites, broker: Mqtt) -> None:
@@ -41,65 +43,77 @@ async def follow_broker(stations: WatchedSites, broker: Mqtt) -> None:
         await asyncio.sleep(_RETRY_S)
 
 
-async def follow_status_file(stations: WatchedSites, directory: Path) -> None:
-    """For a station without a broker."""
+async def follow_state_folder(stations: WatchedSites, folder: ProductFolder) -> None:
+    """For a station without a broker: the latest messages, which the service gives on its sockets."""
+    last: dict[str, bytes] = {}
     while True:
+        stations.files_only = not folder.has_service
         try:
-            found = await asyncio.to_thread(read_report, directory, stations.clock)
+            found = await asyncio.to_thread(read_report, folder.path, stations.clock)
         except (HsrlError, OSError) as error:
             stations.archive_problem, found = str(error), None
         for known in stations.by_name.values():
             known.online = False
-        if found and (station := stations.named(str(found.status.get("site")))):
+        if found and (station := stations.named(site := str(found.status.get("site")))):
             station.status = found.status
             station.status_at, station.online = stations.clock.monotonic() - found.age_s, True
-        await asyncio.sleep(1)
+            lines = await asyncio.to_thread(ask_status, folder.path / STATE_FOLDER, MONITOR_SOCKET)
+            for kind, payload in zip(("housekeeping", "signals"), lines.split(b"\n"), strict=False):
+                if payload != last.get(kind):
+                    stations.receive(site, kind, payload)
+                last[kind] = payload
+        await asyncio.sleep(_STATE_EVERY_S)
 
 
-async def follow_archive(stations: WatchedSites, directory: Path, every_s: float) -> None:
+async def follow_logbook(stations: WatchedSites, directory: Path) -> None:
+    """Load the trends and events of the last two days, and then each line as it is added."""
+    offsets: dict[Path, int] = {}
+    while True:
+        with suppress(OSError):  # an unreadable folder is reported for its products
+            for path, site in list((await asyncio.to_thread(day_files, directory)).items())[-2:]:
+                lines = await asyncio.to_thread(_whole_lines, path, offsets.get(path, 0))
+                if station := stations.named(site):
+                    offsets[path] = offsets.get(path, 0) + len(lines)
+                    station.has_logbook = True
+                    restore(parse_entries(lines), station.trends, station.events)
+        await asyncio.sleep(_RETRY_S)
+
+
+def _whole_lines(path: Path, offset: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(offset)
+        text = file.read()
+    return text[: text.rfind(b"\n") + 1]
+
+
+async def follow_archive(stations: WatchedSites, folder: ProductFolder, every_s: float) -> None:
     """Load the last day, and then whatever the broker has not brought."""
     while True:
         try:
-            await _catch_up(stations, directory)
+            for site, days in (await asyncio.to_thread(folder.days)).items():
+                if station := stations.named(site):
+                    station.days = days
+                    await _catch_up(station, site, folder)
             stations.archive_problem = None
         except (HsrlError, OSError, ValueError) as error:
             if str(error) != stations.archive_problem:
                 log.warning("cannot read the archive: %s", error)
             stations.archive_problem = str(error)
-        await asyncio.sleep(every_s)
+        await asyncio.sleep(
+            every_s if any(known.days for known in stations.by_name.values()) else min(every_s, 10)
+        )
 
 
-async def _catch_up(stations: WatchedSites, directory: Path) -> None:
-    site, times_ms = await asyncio.to_thread(_recent_blocks, directory)
-    if site is None or (station := stations.named(site)) is None:
+async def _catch_up(station: WatchedSite, site: str, folder: ProductFolder) -> None:
+    (start, _), (_, end) = day_span(station.days[-2:][0]), day_span(station.days[-1])
+    if not (times_ms := await asyncio.to_thread(folder.times_ms, site, start, end)):
         return
     # Blocks from beyond the station's clock were made under a wrong date, and would displace the present.
     horizon_ms = (station.now_ms or times_ms[-1]) + HISTORY_MS // 24
     times_ms = [each for each in times_ms if each <= horizon_ms]
     missing = [each for each in times_ms if each > times_ms[-1] - HISTORY_MS]
     while missing := [each for each in missing if station.blocks.lacks(each)]:
-        missing, newest = missing[:-_BLOCKS_AT_ONCE], missing[-_BLOCKS_AT_ONCE:]
-        for block in reversed(await asyncio.to_thread(_read_blocks, directory, newest[0], newest[-1])):
+        missing, newest = missing[:-BLOCKS_AT_ONCE], missing[-BLOCKS_AT_ONCE:]
+        for block in reversed(await asyncio.to_thread(folder.thinned, site, newest)):
             if station.blocks.lacks(block.time_ms):
                 station.blocks.add(block)
-
-
-def _recent_blocks(directory: Path) -> tuple[str | None, list[int]]:
-    """The site, and the times of the blocks on the last two days that have any."""
-    check_folder(directory)
-    if not (days := product_days(directory)[-2:]):
-        return None, []
-    start, end = (datetime.combine(day, time(), UTC) for day in (days[0], days[-1] + timedelta(days=1)))
-    series = read_span(directory, start, end, names=())
-    return series.site.name if series.site else None, series.time.astype(np.int64).tolist()
-
-
-def _read_blocks(directory: Path, first_ms: int, last_ms: int) -> list[ThinnedBlock]:
-    start, end = (datetime.fromtimestamp(ms / 1000, UTC) for ms in (first_ms - 1, last_ms + 1))
-    series = read_span(directory, start, end, names=SOURCES)
-    shared = {"range": series.range_m, "altitude_m": series.site.altitude_m if series.site else None}
-    by_block = {"block_seconds": series.seconds, "zenith_deg": series.zenith_deg, **series.values}
-    return [
-        thin_block(time_ms, shared | {name: values[row] for name, values in by_block.items()})
-        for row, time_ms in enumerate(series.time.astype(np.int64).tolist())
-    ]

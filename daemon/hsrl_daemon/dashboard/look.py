@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
+from hsrl_daemon.dashboard.thinning import PANELS
 from hsrl_daemon.dashboard.trends import TRENDS
 from hsrl_processing.flags import BlockQuality, FeatureClass, Quality
+from hsrl_processing.inspection.traces import CLOSE_UP_BINS, REFERENCE_RANGE_M
 from hsrl_processing.plots import style
 
 
 def look() -> dict[str, Any]:
     return {
-        "scales": {name: asdict(style.SCALES[name]) | {"colours": _colours(name)} for name in style.HEADLINE},
+        "scales": {name: asdict(style.SCALES[name]) | {"colours": _colours(name)} for name in PANELS},
+        "headline": style.HEADLINE,
+        "reference_km": [metres / 1000 for metres in REFERENCE_RANGE_M],
+        "close_up_bins": CLOSE_UP_BINS,
         "classes": [
             {"code": code, "label": label, "colour": colour}
             for code, (label, colour) in style.CLASSES.items()

@@ -3,24 +3,26 @@
 import logging
 from collections import deque
 from collections.abc import Iterator
+from datetime import date
 from itertools import count
 from typing import Any
 
-from hsrl_daemon.dashboard.health import Verdict, assess, unknown
+from hsrl_daemon.dashboard.health import Level, Verdict, assess, unknown
 from hsrl_daemon.dashboard.messages import parse_flat, parse_object, time_ms
 from hsrl_daemon.dashboard.thinning import ThinnedBlock, thin_block
-from hsrl_daemon.dashboard.trends import Trends
+from hsrl_daemon.dashboard.trends import RecentEvents, Trends, restore
 from hsrl_daemon.events import Flat
+from hsrl_daemon.logbook import parse_entries
+from hsrl_daemon.mqtt.signals import SignalsMessage
 from hsrl_drivers.clock import Clock
 
 log = logging.getLogger("hsrl")
 
 HISTORY_MS = 86_400_000
 MAX_BLOCKS = 1500
-MAX_EVENTS = 100
 MAX_SITES = 16
 
-TOPICS = ("availability", "status", "housekeeping", "profile", "event")
+TOPICS = ("availability", "status", "housekeeping", "profile", "event", "signals")
 
 
 class RecentBlocks:
@@ -71,13 +73,17 @@ class WatchedSite:
     def __init__(self, serials: Iterator[int]) -> None:
         self.blocks = RecentBlocks(serials)
         self.trends = Trends()
-        self.events: deque[Flat] = deque(maxlen=MAX_EVENTS)
+        self.events = RecentEvents()
+        self.signals: SignalsMessage | None = None
         self.housekeeping: Flat = {}
         self.status: Flat = {}
         self.status_at = 0.0
         """On our monotonic clock."""
         self.online = True
         self.unreadable = 0
+        self.days: list[date] = []
+        """Those of which the dashboard's folder has products."""
+        self.has_logbook = False
 
     @property
     def now_ms(self) -> int | None:
@@ -94,6 +100,11 @@ class WatchedSites:
         self.by_name: dict[str, WatchedSite] = {}
         self.broker_problem: str | None = None
         self.archive_problem: str | None = None
+        self.memory_problem: str | None = None
+        self.files_only = False
+        """There is neither a broker nor a service's folder, so no service is expected to report."""
+        self.remembered: dict[str, bytes] = {}
+        """By site, logbook lines from an earlier run. They are taken in when the site is heard again."""
         self._serials = count(1)
 
     def named(self, site: str) -> WatchedSite | None:
@@ -104,7 +115,8 @@ class WatchedSites:
                 if not gone:
                     return None
                 del self.by_name[gone[0]]
-            self.by_name[site] = WatchedSite(self._serials)
+            self.by_name[site] = new = WatchedSite(self._serials)
+            restore(parse_entries(self.remembered.pop(site, b"")), new.trends, new.events)
         return self.by_name[site]
 
     def receive(self, site: str, kind: str, payload: bytes) -> None:
@@ -119,6 +131,8 @@ class WatchedSites:
                 log.warning("%r: unreadable %s (%d so far): %.200r", site, kind, station.unreadable, error)
 
     def verdict(self, station: WatchedSite) -> Verdict:
+        if self.files_only:
+            return Verdict(Level.OK, "archive")
         if self.broker_problem:
             return unknown(self.broker_problem)
         return assess(station.status, self.clock.monotonic() - station.status_at, online=station.online)
@@ -132,7 +146,9 @@ class WatchedSites:
             "status": station.status,
             "now": station.now_ms,
             "housekeeping": station.housekeeping,
-            "events": list(station.events),
+            "events": station.events.as_json(),
+            "archived_days": len(station.days),
+            "last_day": station.days[-1].isoformat() if station.days else None,
             "serial": station.blocks.serial,
             "unreadable": station.unreadable,
         }
@@ -152,5 +168,6 @@ class WatchedSites:
                 station.blocks.add(thin_block(time_ms(block.get("time")), block))
             case "event":
                 event = parse_flat(payload)
-                texts = {key: str(event.get(key, "")) for key in ("kind", "name", "severity", "message")}
-                station.events.appendleft({"time": time_ms(event.get("time")), **texts})
+                station.events.add(time_ms(event.get("time")), event)
+            case "signals":
+                station.signals = SignalsMessage.model_validate(parse_object(payload))

@@ -26,7 +26,9 @@ CURTAIN_BINS = 700
 _CODES = {"feature_class": FeatureClass.NO_SIGNAL, "quality": 0}
 """The integer fields, and what stands for them where a block has none."""
 _SCALARS = ("aerosol_optical_depth", "cloud_base_altitude", "boundary_layer_height", "block_quality")
-CURTAIN_FIELDS = (*HEADLINE, *_CODES)
+PANELS = (*HEADLINE, "attenuated_backscatter", "volume_depolarization")
+"""The quantities that the page can show against time and height."""
+CURTAIN_FIELDS = (*PANELS, *_CODES)
 PROFILE_FIELDS = (*CURTAIN_FIELDS, "overlap", *(f"{name}_uncertainty" for name in (*HEADLINE, "overlap")))
 SOURCES = (*PROFILE_FIELDS, *_SCALARS, *FALLBACK.values())
 """The variables from which a thinned block is made."""
@@ -120,6 +122,15 @@ def _words(name: str, values: Floats) -> NDArray[np.uint16]:
             np.float16
         )
     return halves.view(np.uint16)
+
+
+def field_values(block: ThinnedBlock, name: str) -> Floats:
+    """One of PROFILE_FIELDS, in SI units again."""
+    words = block.words[PROFILE_FIELDS.index(name)]
+    if name in _CODES:
+        return words.astype(np.float64)
+    shown: Floats = words.view(np.float16).astype(np.float64)
+    return shown / SCALES[name.removesuffix("_uncertainty")].factor
 
 
 def _above_km(altitude_m: object, ground_m: object) -> float | None:

@@ -27,6 +27,8 @@ REFERENCE_RANGE_M = (4000.0, 6000.0)
 CLOSE_UP_BINS = 100
 """The close-up reaches this far beyond the zero bin."""
 
+_REFERENCE_PARTS = 15
+"""Few enough that each part of the default range holds photons in a single profile."""
 _LEVELS_PER_FILE_UNIT = 63 / 25
 """Licel files state the discriminator in mV, and its level 63 is 25 mV."""
 
@@ -88,10 +90,15 @@ class RawSignal:
         return float(self.value[inside].mean() - self.background)
 
     def matched_molecular(self, reference_m: tuple[float, float]) -> Floats:
-        """The molecular return with the trace's mean over the given range. NaN if there is no signal."""
-        inside = self._inside(reference_m) & ~self.clipped
-        signal = (self.value[inside] - self.background).sum()
-        return self.molecular * (signal / self.molecular[inside].sum() if signal > 0 else np.nan)
+        """The molecular return, scaled to the trace over the given range. NaN if there is no signal there.
+
+        The scale is a median over parts of the range, so that a layer in some of them does not lift it.
+        """
+        inside = np.flatnonzero(self._inside(reference_m) & ~self.clipped & np.isfinite(self.molecular))
+        parts = np.array_split(inside, min(inside.size, _REFERENCE_PARTS)) if inside.size else []
+        ratios = [(self.value[part] - self.background).sum() / self.molecular[part].sum() for part in parts]
+        factor = float(np.median(ratios)) if ratios else np.nan
+        return self.molecular * (factor if factor > 0 else np.nan)
 
     def _inside(self, window_m: tuple[float, float]) -> Mask:
         range_m = self.range_m

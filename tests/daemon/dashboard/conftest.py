@@ -4,6 +4,14 @@ from playwright.sync_api import expect
 from tests.daemon.dashboard.browser import CHROMIUM, chromium
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _own_state_folder(tmp_path_factory):
+    """A dashboard keeps what it has heard under the user's home."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
 @pytest.fixture
 def page():
     """In a zone far from UTC. It must end without errors, having asked nothing of any other host."""
@@ -11,7 +19,7 @@ def page():
         pytest.skip("chromium is not on the PATH")
     expect.set_options(timeout=90_000)
     with chromium() as browser:
-        page = browser.new_page(viewport={"width": 1400, "height": 1300}, timezone_id="Asia/Tokyo")
+        page = browser.new_page(viewport={"width": 1400, "height": 1700}, timezone_id="Asia/Tokyo")
         page.set_default_timeout(90_000)
         page.errors, addresses = [], []
         page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))

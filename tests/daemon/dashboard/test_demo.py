@@ -23,7 +23,7 @@ from tests.support.broker import Mosquitto
 from tests.support.commands import invoke
 
 ROOT = SCHEMAS.parents[1]
-TOPICS = ("availability", "status", "housekeeping", "summary", "profile", "event")
+TOPICS = ("availability", "status", "housekeeping", "signals", "summary", "profile", "event")
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,10 @@ def test_messages_keep_to_their_schemas_and_every_key_is_described(demo, name):
 
 
 def test_every_key_that_a_display_reads_is_published(demo):
-    assert TRENDS.keys() <= demo.heard["housekeeping"][-1].keys()
+    published = set().union(*demo.heard["housekeeping"])
+    assert {
+        name for name in TRENDS if name not in published and name.replace("_mhz", "_mv") not in published
+    } == set()
     for _, text in discovery_messages("demo"):
         entity = json.loads(text)
         keys = set(re.findall(r"'(\w+)'[)\]]", entity["value_template"])) - {"ok"}
@@ -103,6 +106,19 @@ def test_the_page_follows_the_demo_until_it_stops(demo, page):
         shown = page.locator("#profile time")
         expect(shown).to_contain_text("UTC")
         expect(shown).not_to_have_text(shown.inner_text())
+        page.get_by_role("button", name="Signals").click()
+        expect(page.locator(".trace h2")).to_contain_text(
+            ["BT0 parallel", "BT1 perpendicular", "BT2 molecular"]
+        )
+        page.get_by_role("button", name="Freeze").click()
+        expect(page.locator(".trace dl").first).to_contain_text("Against frozen")
+        # Above the overlap, the molecular channel follows the molecular return.
+        curves = page.wait_for_function("() => document.querySelector('[data-dataset=BT2] .whole').data")
+        signal, clear = (
+            {each["name"]: each for each in curves.json_value()}[name] for name in ("signal", "molecular")
+        )
+        point = next(point for point, km in enumerate(signal["x"]) if km > 3)
+        assert 0.7 < signal["y"][point] / clear["y"][point] < 2
         demo.process.terminate()
         expect(page.locator("#banner strong")).to_have_text("offline")
         expect(page.locator("#banner")).to_be_visible()

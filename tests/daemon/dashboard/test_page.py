@@ -1,6 +1,7 @@
 """The page in a real browser, fed through a real broker with a sky whose every value is known."""
 
 import json
+import re
 
 import pytest
 from matplotlib import colormaps
@@ -90,6 +91,43 @@ def test_the_sky_is_drawn_where_it_is_and_can_be_explored(page, mosquitto, archi
 
         page.set_viewport_size({"width": 360, "height": 740})
         page.wait_for_function("() => document.documentElement.scrollWidth === 360")
+        page.goto("about:blank")
+
+
+def test_a_folder_of_reprocessed_days_can_be_browsed_averaged_and_linked(page, tmp_path):
+    days = [[product(n + 720 * day) for n in range(15)] for day in (0, 40)]
+    for made in days[0]:
+        made.values["volume_depolarization"][:] = 0.2
+    write_products(tmp_path / "summer.nc", SITE, days[0] + days[1])
+    with dashboard("--data-dir", tmp_path) as address:
+        page.goto(address)
+        expect(page.locator("#calendar summary")).to_have_text("2025-07-11")
+        expect(page.locator("#condition")).to_have_text("archive")
+        expect(page.locator("#banner")).to_be_hidden()
+        page.locator("#calendar summary").click()
+        page.get_by_label("Month", exact=True).select_option("2025-06")
+        expect(page.get_by_label("2025-06-02")).to_be_disabled()
+        page.get_by_label("2025-06-01").click()
+        expect(page.locator("#profile time")).to_have_text("2025-06-01 12:29 UTC")
+        assert colour(page, "volume_depolarization", 3, 3) == list(colormaps["viridis"](127, bytes=True))
+
+        page.locator("#lidar_ratio summary").click()
+        page.locator("#lidar_ratio").get_by_label("To").fill("50")
+        page.keyboard.press("Enter")
+        page.get_by_role("button", name="Average").click()
+        page.mouse.move(*point(page, "extinction", 10, 7))
+        page.mouse.down()
+        page.mouse.move(*point(page, "extinction", 20, 7), steps=2)
+        page.mouse.up()
+        page.locator("#share summary").click()
+        expect(page.locator("#share input")).to_have_value(re.compile("site=alpha&day=2025-06-01&mean="))
+
+        page.goto(page.locator("#share input").input_value())
+        expect(page.locator("#profile time")).to_have_text("2025-06-01 12:10 to 12:20 UTC")
+        assert colour(page, "lidar_ratio", 3, 3) == list(colormaps["plasma"](1.0, bytes=True))
+        with page.expect_download() as download:
+            page.get_by_role("link", name="Download CSV").click()
+        assert download.value.path().read_text().startswith("# Mean of 5 blocks at 'alpha'")
         page.goto("about:blank")
 
 

@@ -6,7 +6,8 @@ import shutil
 import pytest
 from aiohttp.test_utils import TestClient, TestServer
 
-from hsrl_daemon.dashboard.follow import follow_archive, follow_status_file
+from hsrl_daemon.dashboard.follow import follow_archive, follow_state_folder
+from hsrl_daemon.dashboard.products import ProductFolder
 from hsrl_daemon.dashboard.sites import WatchedSites
 from hsrl_daemon.dashboard.web import make_app
 from hsrl_drivers.clock import SystemClock
@@ -64,13 +65,14 @@ async def test_a_station_without_a_broker_is_followed_in_its_folder(stations, tm
     shutil.copy(yesterday, yesterday.with_name("alpha_20250531_part2.nc"))
     yesterday.with_name("alpha_20250531_part3.nc").write_text("damaged")
     store(tmp_path, 0, 1)
+    (tmp_path / "state").mkdir()
     async with asyncio.TaskGroup() as group:
-        followers = (follow_archive(stations, tmp_path, 0.05), follow_status_file(stations, tmp_path))
+        folder = ProductFolder(tmp_path)
+        followers = (follow_archive(stations, folder, 0.05), follow_state_folder(stations, folder))
         tasks = [group.create_task(follower) for follower in followers]
         await until(lambda: held() == [-700, -400, 0, 1])
         alpha = stations.by_name["alpha"]
         await until(lambda: stations.verdict(alpha).condition == "offline")
-        (tmp_path / "state").mkdir()
         (tmp_path / "state/status.json").write_bytes(status())
         store(tmp_path, 0, 1, 2)
         await until(lambda: held()[-1] == 2 and stations.verdict(alpha).condition == "measuring")
@@ -84,7 +86,7 @@ async def test_a_station_without_a_broker_is_followed_in_its_folder(stations, tm
 
 async def test_a_wrong_data_folder_is_named_until_it_is_right(stations, tmp_path):
     async with asyncio.TaskGroup() as group:
-        task = group.create_task(follow_archive(stations, tmp_path / "data", 0.01))
+        task = group.create_task(follow_archive(stations, ProductFolder(tmp_path / "data"), 0.01))
         await until(lambda: "data: no such folder" in str(stations.archive_problem))
         (tmp_path / "data/state").mkdir(parents=True)
         await until(lambda: stations.archive_problem is None)

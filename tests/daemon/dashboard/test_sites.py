@@ -13,6 +13,7 @@ from hsrl_daemon.dashboard import sites as limits
 from hsrl_daemon.dashboard.health import Level, assess
 from hsrl_daemon.dashboard.sites import TOPICS, WatchedSites
 from hsrl_daemon.dashboard.thinning import PROFILE_BINS, PROFILE_FIELDS, pack
+from hsrl_daemon.dashboard.trends import MAX_EVENTS
 from hsrl_processing.flags import BlockQuality
 from tests.daemon.dashboard.station import START, product, profile, status
 
@@ -79,7 +80,7 @@ def test_memory_is_bounded(stations, monkeypatch):
         for site, kind in (("alpha", "event"), ("alpha", "housekeeping"), (f"site{hour}", "event")):
             stations.receive(site, kind, message)
     alpha = stations.by_name["alpha"]
-    assert (len(stations.by_name), len(alpha.events)) == (limits.MAX_SITES, limits.MAX_EVENTS)
+    assert (len(stations.by_name), len(alpha.events.as_json())) == (limits.MAX_SITES, MAX_EVENTS)
     assert len(alpha.trends.as_json()["series"]["duty_cycle"]) == 360
 
 

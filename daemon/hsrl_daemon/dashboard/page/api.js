@@ -2,10 +2,13 @@
 
 const TIME_LIMIT_MS = { state: 8000, other: 120000 };
 
+/** The server answered, and said why it cannot do this. */
+export class Refusal extends Error {}
+
 async function get(path, query = {}) {
   const signal = AbortSignal.timeout(TIME_LIMIT_MS[path] ?? TIME_LIMIT_MS.other);
   const response = await fetch(`api/${path}?${new URLSearchParams(query)}`, { signal });
-  if (!response.ok) throw new Error(`${path}: ${response.status}`);
+  if (!response.ok) throw new Refusal(await response.text());
   return response;
 }
 

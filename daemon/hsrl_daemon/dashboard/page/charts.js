@@ -5,6 +5,7 @@ import { element, parseStamp, stamp } from "./dom.js";
 
 const TOUCH = matchMedia("(pointer: coarse)").matches;
 const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false, showAxisRangeEntryBoxes: false };
+const ZOOMS = { times: "zoomedTimes", heights: "zoomedHeights", ranges: "zoomedRanges" };
 
 export function loadPlotly() {
   return new Promise((onload, onerror) => {
@@ -47,7 +48,7 @@ export function brokenLine(points, gap) {
   return { x, y };
 }
 
-/** A plot whose axes, where `linked` names them as "times" or "heights", move the view when dragged. */
+/** A plot whose axes, where `linked` names them as "times", "heights" or "ranges", move the view when dragged. */
 export class Chart {
   #listening = false;
 
@@ -79,15 +80,13 @@ export class Chart {
     this.#listening = true;
     // Plotly's own double click is timed by script, and is missed while the page is busy.
     const zoomOut = ({ detail }) =>
-      detail === 2 && this.view.change({ zoomedTimes: null, zoomedHeights: null });
+      detail === 2 && this.view.change({ zoomedTimes: null, zoomedHeights: null, zoomedRanges: null });
     this.node.addEventListener("mousedown", zoomOut, { capture: true });
     this.node.on("plotly_relayout", (update) => {
       for (const [name, quantity] of Object.entries(this.linked)) {
         if (!Object.keys(update).some((key) => key.startsWith(`${name}.range`))) continue;
         const { range } = this.node.layout[name];
-        this.view.change(
-          quantity === "times" ? { zoomedTimes: range.map(parseStamp) } : { zoomedHeights: range },
-        );
+        this.view.change({ [ZOOMS[quantity]]: quantity === "times" ? range.map(parseStamp) : range });
       }
     });
   }

@@ -42,10 +42,12 @@ export class Health {
 
   show(station, trends) {
     for (const { name, trend, node, pill } of this.cards) {
-      const value = station?.housekeeping[name] ?? station?.status[name];
-      const state = station && condition(name, trend, station.status);
+      const live = this.view.day ? null : station; // the present says nothing of an archived day
+      const value = live?.housekeeping[name] ?? live?.status[name];
+      const state = live && condition(name, trend, live.status);
       node.hidden = !state && !Number.isFinite(value) && !trends?.series[name].length;
       reading(node, fixed(Number.isFinite(value) ? value * trend.factor : NaN, trend.decimals), trend.unit);
+      node.querySelector("p").hidden = !live;
       pill.hidden = !state;
       if (state) [pill.textContent, pill.dataset.level] = state;
     }

@@ -1,16 +1,21 @@
 // Joins the feed to the parts of the page, and paces the drawing.
 
+import { addressOf, readAddress } from "./address.js";
 import { getJson } from "./api.js";
+import { Calendar } from "./calendar.js";
+import { Calibration } from "./calibration.js";
 import { dragging, loadPlotly } from "./charts.js";
 import { find } from "./dom.js";
 import { Feed } from "./feed.js";
 import { Health } from "./health.js";
 import { showOverview, showVerdict } from "./overview.js";
 import { Profile } from "./profile.js";
+import { Signals } from "./signals.js";
 import { Sky } from "./sky.js";
 import { View } from "./view.js";
 
-const POLL_MS = 1000;
+const POLL_MS = { sky: 1000, signals: 400, calibration: 1000 };
+const PARTS = { sky: ["sky", "profile", "trends"], signals: ["signals"], calibration: ["calibration"] };
 const DISCONNECTED = {
   level: "critical",
   condition: "disconnected",
@@ -18,7 +23,6 @@ const DISCONNECTED = {
 };
 
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-const chosenSite = () => new URLSearchParams(location.search).get("site");
 
 async function insist(attempt) {
   for (;;) {
@@ -26,37 +30,37 @@ async function insist(attempt) {
       return await attempt();
     } catch {
       showVerdict(DISCONNECTED, feed.state?.station?.name);
-      await pause(POLL_MS);
+      await pause(POLL_MS.sky);
     }
   }
 }
 
 const view = new View();
 const feed = new Feed(view);
-const firstPoll = insist(() => feed.poll(chosenSite()));
 const look = await insist(() => getJson("look"));
+Object.assign(view, readAddress(look));
 const [sky, profile, health] = [new Sky(view, look), new Profile(view, look), new Health(view, look)];
+const [calendar, signals, calibration] = [Calendar, Signals, Calibration].map((Part) => new Part(view, look));
 
-const due = new Set(["sky"]);
+const due = new Set(PARTS[view.tab]);
 let drawing = false;
 
 /** Lets the browser work between steps, and holds them while a zoom is dragged, which they would cancel. */
 async function inSteps(steps) {
+  const { tab } = view;
   do {
     await pause(0);
     while (dragging()) await pause(50);
-  } while (!steps.next().done);
+  } while (view.tab === tab && !steps.next().done);
 }
 
-async function drawSky() {
-  if (!window.Plotly) {
-    // Starting Plotly takes longer than all the rest, so the pictures go on show first.
-    sky.paint();
-    await new Promise(requestAnimationFrame);
-    await insist(loadPlotly);
-  }
-  await inSteps(sky.draw());
-}
+const DRAW = {
+  sky: () => inSteps(sky.draw()),
+  profile: async () => inSteps(profile.draw(await feed.selectedProfile().catch(() => null))),
+  trends: () => inSteps(health.draw(feed.trends)),
+  signals: () => inSteps(signals.draw()),
+  calibration: () => calibration.fetchCurves().then(() => inSteps(calibration.draw())),
+};
 
 /** One drawing at a time; whatever is asked for meanwhile is drawn once, afterwards. */
 async function redraw(...parts) {
@@ -64,10 +68,16 @@ async function redraw(...parts) {
   if (drawing || document.hidden) return;
   drawing = true;
   try {
+    if (!window.Plotly) {
+      // Starting Plotly takes longer than all the rest, so the pictures go on show first.
+      if (view.tab === "sky") sky.paint();
+      await new Promise(requestAnimationFrame);
+      await insist(loadPlotly);
+    }
     while (due.size) {
-      if (due.delete("sky")) await drawSky();
-      if (due.delete("profile")) await inSteps(profile.draw(await feed.selectedProfile().catch(() => null)));
-      if (due.delete("trends")) await inSteps(health.draw(feed.trends));
+      for (const [part, draw] of Object.entries(DRAW)) {
+        if (due.delete(part) && PARTS[view.tab].includes(part)) await draw();
+      }
     }
   } catch (error) {
     reportError(error); // A plot that fails must not stop the banner.
@@ -76,26 +86,52 @@ async function redraw(...parts) {
   }
 }
 
-const redrawAll = () => redraw("sky", "profile", "trends");
-view.addEventListener("change", redrawAll);
+function showTab() {
+  for (const button of find("#tabs").children) button.ariaPressed = button.value === view.tab;
+  for (const main of document.querySelectorAll("main")) main.hidden = main.dataset.tab !== view.tab;
+}
+
+const redrawAll = () => redraw(...PARTS[view.tab]);
+let wake = () => {};
+
+view.addEventListener("change", () => {
+  history.replaceState(null, "", addressOf(view, look));
+  showTab();
+  redrawAll();
+  wake();
+});
 let resizing;
 addEventListener("resize", () => {
   clearTimeout(resizing);
   resizing = setTimeout(redrawAll, 150);
 });
 document.addEventListener("visibilitychange", redrawAll);
-find("#stations").onchange = ({ target }) => {
-  history.replaceState(null, "", `?${new URLSearchParams({ site: target.value })}`);
-  view.change({ chosen: null, zoomedTimes: null });
-};
+find("#stations").onchange = ({ target }) =>
+  view.change({ site: target.value, day: null, chosen: null, period: null, zoomedTimes: null });
+for (const button of find("#tabs").children) button.onclick = () => view.change({ tab: button.value });
+addEventListener("pointerdown", ({ target }) => {
+  for (const menu of document.querySelectorAll("details[open]")) menu.open = menu.contains(target);
+}, { capture: true });
 
-for (let news = await firstPoll; ;) {
-  showOverview(feed.state, view, look);
+/** The parts that are out of date. Throws if the server does not answer. */
+async function poll() {
+  // Once a station is on show, another that turns up does not take its place.
+  const news = await feed.poll(view.site ?? (view.latest && feed.state?.station?.name));
+  const { station } = feed.state;
+  if (view.tab === "signals") return (await signals.poll(station)) ? PARTS.signals : [];
+  if (view.tab === "calibration") return (await calibration.poll(station)) ? PARTS.calibration : [];
+  return [...(news.sky ? ["sky", "profile"] : []), ...(news.trends ? ["trends"] : [])];
+}
+
+showTab();
+for (;;) {
+  const changed = new Promise((resolve) => (wake = resolve));
+  const parts = await insist(poll);
+  const rest = pause(POLL_MS[view.tab]);
+  showOverview(feed, view, look);
+  calendar.show(feed.state.station);
   health.show(feed.state.station, feed.trends);
   // Waiting for the drawing lets a slow machine skip ahead instead of falling behind.
-  await redraw(...(news.sky ? ["sky", "profile"] : []), ...(news.trends ? ["trends"] : []));
-  await pause(POLL_MS);
-  // Once a station is on show, another that turns up does not take its place.
-  const site = chosenSite() ?? (view.latest && feed.state.station.name);
-  news = await insist(() => feed.poll(site));
+  await redraw(...parts);
+  await Promise.race([rest, changed]);
 }

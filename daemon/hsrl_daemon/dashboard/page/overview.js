@@ -98,12 +98,12 @@ function recentEvents({ events, status }) {
     kind: "alarm",
     name,
     severity: status.alarm_severity,
-    message: "is in force",
+    message: status[`alarm_${name}_message`] ?? "is in force",
   });
   return [...unheard.map(earlier), ...events];
 }
 
-function showFooter({ station, archive_problem: archiveProblem }) {
+function showFooter({ station, archive_problem: archiveProblem, memory_problem: memoryProblem }) {
   const { version, uptime_s: uptime, queued_blocks: queued } = station?.status ?? {};
   const notes = [
     version && `hsrl ${version}`,
@@ -111,12 +111,13 @@ function showFooter({ station, archive_problem: archiveProblem }) {
     queued > 0 && `${queued} blocks waiting to be sent`,
     station?.unreadable && `${station.unreadable} unreadable messages ignored`,
     archiveProblem && `archive: ${archiveProblem}`,
+    memoryProblem,
     "Times are UTC; heights are above the lidar. Drag to zoom, double-click to zoom out.",
   ];
   find("footer").textContent = notes.filter(Boolean).join(" · ");
 }
 
-export function showOverview(state, view, look) {
+export function showOverview({ state, dayEvents }, view, look) {
   const { station } = state;
   const { simulated, clock_speed: speed } = station?.status ?? {};
   const nobody =
@@ -132,7 +133,10 @@ export function showOverview(state, view, look) {
   find("#simulated").hidden = simulated !== true;
   find("#simulated span").textContent = speed > 1 ? `, up to ${Math.round(speed)}× speed` : "";
   find("#clock").textContent = station?.now ? `${stamp(station.now).slice(0, 16)} UTC` : "";
-  showLatest(view.latest, station, look);
-  fill(find("#events ol"), station ? recentEvents(station) : [], eventRow);
+  // The numbers of an archived day are those of the block on show, and must not pass for the present.
+  find("#tile-block h2").textContent = view.loadedDay ? "Block" : "Latest block";
+  showLatest(view.loadedDay ? view.selected : view.latest, view.loadedDay ? null : station, look);
+  fill(find("#events ol"), dayEvents ?? (station ? recentEvents(station) : []), eventRow);
+  document.body.classList.toggle("archived", Boolean(view.loadedDay));
   showFooter(state);
 }

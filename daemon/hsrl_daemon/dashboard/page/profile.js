@@ -1,19 +1,20 @@
-// One block against height, with its one-sigma uncertainty, and its overlap function.
+// One block or a period's mean against height, with its one-sigma uncertainty; and a block's overlap function.
 
 import { HALF } from "./api.js";
 import { Chart, axis, heightAxis, label } from "./charts.js";
-import { blockTime, element, find, flagNames, title } from "./dom.js";
+import { blockTime, element, find, flagNames, stamp, title } from "./dom.js";
 
 const OVERLAP_TOP_KM = 3;
 
-/** [height, value, sigma] in runs of neighbouring bins that have a value. */
-function runs(block, field, [bottom, top]) {
+/** [height, value, sigma] in runs of neighbouring bins that have a value. A mean has its heights listed. */
+function runs(profile, field, [bottom, top]) {
   const found = [[]];
-  for (let bin = 0; bin < (block?.bins ?? 0); bin++) {
-    const km = block.first_km + bin * block.step_km;
-    const value = HALF[block[field][bin]];
+  const read = (name, bin) => (profile.km ? (profile[name][bin] ?? NaN) : HALF[profile[name][bin]]);
+  for (let bin = 0; bin < (profile?.[field]?.length ?? 0); bin++) {
+    const km = profile.km?.[bin] ?? profile.first_km + bin * profile.step_km;
+    const value = read(field, bin);
     if (Number.isNaN(value) || km < bottom || km > top) found.push([]);
-    else found.at(-1).push([km, value, HALF[block[`${field}_uncertainty`][bin]]]);
+    else found.at(-1).push([km, value, read(`${field}_uncertainty`, bin)]);
   }
   return found.filter((run) => run.length);
 }
@@ -62,7 +63,8 @@ function valueAxis(scale, found) {
 export class Profile {
   constructor(view, look) {
     Object.assign(this, { view, look });
-    this.charts = Object.entries(look.scales).map(([field, scale]) => {
+    this.charts = look.headline.map((field) => {
+      const scale = look.scales[field];
       const chart = new Chart(element("div", { className: "plot" }), view, { yaxis: "heights" });
       find("#profile .grid").append(element("div", {}, title(scale.label, scale.unit), chart.node));
       return { field, scale, chart };
@@ -70,21 +72,41 @@ export class Profile {
     this.overlap = new Chart(find("#overlap .plot"), view);
     find("#earlier").onclick = () => view.step(-1);
     find("#later").onclick = () => view.step(1);
-    find("#follow").onclick = () => view.change({ chosen: null });
+    find("#follow").onclick = () => view.change({ chosen: null, period: null });
   }
 
+  #describeBlock(block) {
+    const flags = block ? flagNames(block.block_quality, this.look.block_quality) : "";
+    find("#profile time").textContent = block ? `${blockTime(block)} UTC` : "";
+    find("#profile .note").textContent =
+      block?.grade === "flagged"
+        ? `Flagged: ${flags}`
+        : `Shaded: ±1σ. ${flags ? `Caveats: ${flags}.` : "Click a plot to choose the time."}`;
+  }
+
+  #describeMean({ blocks, start, end, notes, query }) {
+    const [from, to] = [start ?? query.start, end ?? query.end].map(stamp);
+    find("#profile time").textContent = `${from.slice(0, 16)} to ${to.slice(11, 16)} UTC`;
+    find("#profile .note").textContent = [...(blocks ? [`${blocks} blocks. Shaded: ±1σ.`] : []), ...notes].join(" ");
+    const href = `api/mean.csv?${new URLSearchParams(query)}`;
+    if (blocks) find("#profile .note").append(" ", element("a", { id: "download", href, download: "" }, "Download CSV"));
+  }
+
+  /** `block` is one block, or the mean of a period. */
   *draw(block) {
     const { view, look } = this;
-    const flags = block ? flagNames(block.block_quality, look.block_quality) : "";
-    const flagged = block?.grade === "flagged";
-    find("#profile time").textContent = block ? `${blockTime(block)} UTC` : "";
-    find("#profile .note").textContent = flagged
-      ? `Flagged: ${flags}`
-      : `Shaded: ±1σ. ${flags ? `Caveats: ${flags}.` : "Click a plot to choose the time."}`;
+    const mean = Boolean(block?.query);
+    const flagged = mean ? !block.blocks : block?.grade === "flagged";
+    if (mean) this.#describeMean(block);
+    else this.#describeBlock(block);
+    find("#profile h2 b").textContent = mean ? "Mean" : "Profile";
     find("#profile .note").classList.toggle("flagged", flagged);
-    find("#follow").ariaPressed = view.chosen === null;
+    find("#follow").ariaPressed = view.chosen === null && !mean;
+    find("#overlap").hidden = mean;
     const colour = flagged ? look.colours.flagged : look.colours.line;
-    for (const { field, scale, chart } of this.charts) {
+    for (const { field, scale: usual, chart } of this.charts) {
+      const [low, high] = view.limits[field] ?? [usual.low, usual.high];
+      const scale = { ...usual, low, high };
       const found = runs(block, field, view.heights);
       chart.draw(traces(found, ["x", "y"], scale.unit, colour, scale.log ? scale.low / 10 : -Infinity), {
         margin: { l: 36, r: 8, t: 4, b: 20 },
@@ -94,6 +116,7 @@ export class Profile {
       });
       yield;
     }
+    if (mean) return;
     this.overlap.draw(traces(runs(block, "overlap", [0, OVERLAP_TOP_KM]), ["y", "x"], "", colour), {
       margin: { l: 36, r: 8, t: 4, b: 34 },
       hovermode: "x",

@@ -1,28 +1,14 @@
 // The stack of time-height panels, with optical depth and block quality beneath, on one time axis.
 
 import { Chart, axis, brokenLine, heightAxis, timeAxis } from "./charts.js";
-import { digits, element, find, title } from "./dom.js";
-import { classPalette, paint, paintGrades, paintMarks, position, scalePalette } from "./raster.js";
+import { element, find, title } from "./dom.js";
+import { classPalette, paint, paintGrades, paintMarks, scalePalette } from "./raster.js";
+import { ColourBar } from "./scales.js";
 import { axes, timeStep } from "./ticks.js";
 import { followPointer } from "./tooltip.js";
 
 const MARGIN = { l: 40, r: 6, t: 4, b: 5, pad: 0, autoexpand: false };
 const SERIES_MARGIN = { ...MARGIN, t: 18, b: 36 };
-
-function colourBar(scale) {
-  const bar = element("i");
-  bar.style.background = `linear-gradient(90deg, ${scale.colours.filter((_, index) => index % 15 === 0)})`;
-  const steps = scale.high > 1 ? 4 : 5;
-  const values = scale.log
-    ? [0.01, 0.1, 1, 10, 100].filter((value) => value >= scale.low && value <= scale.high)
-    : Array.from({ length: steps + 1 }, (_, step) => scale.low + ((scale.high - scale.low) * step) / steps);
-  const ticks = values.map((value) => {
-    const tick = element("span", {}, digits(value));
-    tick.style.left = `${100 * position(scale, value)}%`;
-    return tick;
-  });
-  return element("div", { className: "colourbar" }, bar, ...ticks);
-}
 
 function legend(entries) {
   const items = entries.map(({ label, colour }) => {
@@ -45,6 +31,7 @@ class Panel {
     this.chart = new Chart(element("div", { className: "plot" }), view, linked);
     this.chosen = element("div", { className: "cursor", hidden: true });
     this.hovered = element("div", { className: "cursor hover", hidden: true });
+    this.period = element("div", { className: "period", hidden: true });
     this.frame = element(
       "div",
       { className: "frame" },
@@ -52,6 +39,7 @@ class Panel {
       this.chart.node,
       this.chosen,
       this.hovered,
+      this.period,
     );
     this.node = element("div", { className: "panel", id: name });
     this.node.append(element("div", { className: "heading" }, ...heading), this.frame);
@@ -77,8 +65,20 @@ class Panel {
   }
 
   placeCursors() {
-    this.#place(this.chosen, this.view.chosen);
+    this.#place(this.chosen, this.view.period ? null : this.view.chosen);
+    this.placeHovered();
+    this.placePeriod(this.view.period);
+  }
+
+  placeHovered() {
     this.#place(this.hovered, this.view.hovered);
+  }
+
+  placePeriod(period) {
+    const [[start, end], area] = [this.view.times, this.area];
+    const x = (time) => Math.min(1, Math.max(0, (time - start) / (end - start))) * area.width;
+    this.period.hidden = !period || x(period[0]) === x(period[1]);
+    if (period) cover(this.period, { ...area, left: area.left + x(period[0]), width: x(period[1]) - x(period[0]) });
   }
 
   #place(cursor, time) {
@@ -90,14 +90,30 @@ class Panel {
 }
 
 class Curtain extends Panel {
-  constructor(field, heading, palette, view, look) {
-    const first = field === "backscatter";
-    super(field, heading, view, look, first ? { ...MARGIN, b: 20 } : MARGIN, {
-      xaxis: "times",
-      yaxis: "heights",
-    });
-    Object.assign(this, { field, palette, first, axes: element("div", { className: "axes" }) });
+  #palette = { of: null, colours: null };
+
+  /** Without a colour bar, it shows the classes. */
+  constructor(field, heading, colourBar, view, look) {
+    super(field, heading, view, look, MARGIN, { xaxis: "times", yaxis: "heights" });
+    Object.assign(this, { field, colourBar, axes: element("div", { className: "axes" }) });
     this.canvas.after(this.axes);
+  }
+
+  get palette() {
+    const of = String(this.view.limits[this.field]);
+    if (of !== this.#palette.of) {
+      this.#palette = { of, colours: this.colourBar ? scalePalette(this.colourBar.scale) : classPalette(this.look) };
+      this.colourBar?.show();
+    }
+    return this.#palette.colours;
+  }
+
+  /** The first panel on show is taller, and has the times and the marks. */
+  arrange(shown) {
+    this.node.hidden = !shown.includes(this.field);
+    this.first = this.field === shown[0];
+    this.margin = this.first ? { ...MARGIN, b: 20 } : MARGIN;
+    this.node.classList.toggle("first", this.first);
   }
 
   paint() {
@@ -106,7 +122,7 @@ class Curtain extends Panel {
     cover(this.axes, area);
     this.axes.replaceChildren(...axes(this.view, area, this.first));
     paint(this.canvas, this.view, this.field, this.palette, this.look);
-    if (["backscatter", "feature_class"].includes(this.field)) paintMarks(this.canvas, this.view, this.look);
+    if (this.first || !this.colourBar) paintMarks(this.canvas, this.view, this.look);
   }
 
   draw() {
@@ -166,25 +182,23 @@ class OpticalDepth extends Panel {
 export class Sky {
   constructor(view, look) {
     this.view = view;
-    const curtains = Object.entries(look.scales).map(
-      ([field, scale]) =>
-        new Curtain(
-          field,
-          [title(scale.label, scale.unit), colourBar(scale)],
-          scalePalette(scale),
-          view,
-          look,
-        ),
-    );
-    const classes = new Curtain(
-      "feature_class",
-      [title("Class"), legend(look.classes)],
-      classPalette(look),
-      view,
-      look,
-    );
-    this.panels = [...curtains, classes, new OpticalDepth(view, look)];
+    const quantities = Object.entries(look.scales).map(([field, { label, unit }]) => {
+      const colourBar = new ColourBar(field, view, look);
+      return new Curtain(field, [title(label, unit), colourBar.node], colourBar, view, look);
+    });
+    const classes = new Curtain("feature_class", [title("Class"), legend(look.classes)], null, view, look);
+    this.curtains = [...quantities, classes];
+    this.panels = [...this.curtains, new OpticalDepth(view, look)];
     followPointer(this.panels, view, look);
+    const boxes = Object.entries(look.scales).map(([value, { label }]) => {
+      const box = element("input", { type: "checkbox", value, checked: view.panels.includes(value) });
+      box.onchange = () => view.change({ panels: boxes.filter((each) => each.checked).map((each) => each.value) });
+      find("#panel-choice .menu").append(element("label", {}, box, label));
+      return box;
+    });
+    for (const button of find("#drags").children) {
+      button.onclick = () => view.change({ averaging: button.value === "average" });
+    }
     for (const button of find("#hours").children) {
       button.onclick = () => view.change({ hours: Number(button.value), zoomedTimes: null });
     }
@@ -196,13 +210,14 @@ export class Sky {
   /** The pictures and their axes, which need no Plotly. */
   paint() {
     this.#showChoices();
-    for (const panel of this.panels) panel.paint();
+    for (const panel of this.panels) if (!panel.node.hidden) panel.paint();
   }
 
   /** One step for each panel, so that the page stays responsive. */
   *draw() {
     this.#showChoices();
     for (const panel of this.panels) {
+      if (panel.node.hidden) continue;
       panel.paint();
       panel.draw();
       panel.placeCursors();
@@ -212,7 +227,13 @@ export class Sky {
 
   #showChoices() {
     const { view } = this;
-    find("#empty").hidden = view.blocks.length > 0;
+    const loading = view.day !== view.loadedDay;
+    for (const curtain of this.curtains) curtain.arrange([...view.panels, "feature_class"]);
+    find("#empty").hidden = view.blocks.length > 0 && !loading;
+    find("#empty").textContent = loading ? "Loading" : view.day ? view.remark : "Waiting for the first block";
+    find("#hours").hidden = Boolean(view.day);
+    find("#sky").classList.toggle("averaging", view.averaging);
+    for (const button of find("#drags").children) button.ariaPressed = (button.value === "average") === view.averaging;
     find("#sky").dataset.blocks = view.blocks.length;
     const press = (group, value) => {
       for (const button of find(group).children) button.ariaPressed = Number(button.value) === value;
