@@ -103,6 +103,8 @@ _STATUS = _payload(
             for device in ("digitizer", "laser", "seeder", "cell", "lock_signal")
         },
         **_LASER,
+        "holds": _key("string", "The names of those in force, with commas."),
+        "operator_request": _key("string", "What a calibration asks the operator to do; or empty."),
         "cell_at_temperature": _key("boolean", "Null without a cell controller.", null=True),
         "altitude_m": _key("number", "Of the lidar, above sea level."),
         **_DISK,

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.device import DeviceError, DeviceSettings
-from hsrl_drivers.laser import LaserStatus
+from hsrl_drivers.laser import LaserStatus, Part
 from hsrl_drivers.link import Link, Timeout
 from hsrl_drivers.serial_port import SerialAddress, SerialPort
 
@@ -51,7 +51,7 @@ class Bss:
     def __init__(self, settings: BssSettings, clock: Clock) -> None:
         self._clock = clock
         self._prefix = ">" if settings.serial_number is None else f"${settings.serial_number:03d}"
-        port = SerialPort(
+        self._port = SerialPort(
             settings.port,
             baud=9600,
             framing="8N1",
@@ -61,7 +61,7 @@ class Bss:
         )
         self._link = Link(
             "BSS laser",
-            port,
+            self._port,
             clock,
             identify=f"{self._prefix}X",
             is_identity=lambda reply: reply.startswith(("SPECTRA-SY", "SPECTRA-SC")),
@@ -70,7 +70,13 @@ class Bss:
         )
         self._flow_due = self._slow_readings_due = -math.inf
         self._slow_readings: tuple[float | None, int | None] = (None, None)
-        self._q_switch_started = False
+        self._on: set[Part] | None = None
+        """As last read, with the changes that the supply has confirmed since."""
+        self._switched_on: set[Part] = set()
+
+    def share_port(self) -> None:
+        """Open the port even if another process has it. Only for stopping the laser past a hung service."""
+        self._link.exclusive = self._port.exclusive = False
 
     async def connect(self) -> str:
         await self._link.open()
@@ -84,46 +90,57 @@ class Bss:
     async def status(self) -> LaserStatus:
         tripped, lamp, q_switch = map(int, await self._ask("WOR", _STATUS_WORD))
         firing = lamp % _EXTERNAL_TRIGGER > 0
-        # An externally triggered Q-switch reports itself as stopped even while it runs.
-        self._q_switch_started &= firing
-        external = q_switch == _EXTERNAL_TRIGGER and self._q_switch_started
         shutter_open = await self._ask("R", _SHUTTER) == ["opened"]
         cooling = firing or await self._ask("P", _PUMP) == ["1"]
         interlock = await self._interlock(cooling) if tripped else ""
         if self._clock.monotonic() >= self._slow_readings_due:
             self._slow_readings = await self._coolant_and_shots()
             self._slow_readings_due = self._clock.monotonic() + _SLOW_READING_SECONDS
-        q_switching = q_switch % _EXTERNAL_TRIGGER > 0 or external
-        return LaserStatus(cooling, firing, q_switching, shutter_open, interlock, *self._slow_readings)
+        q_switching = q_switch % _EXTERNAL_TRIGGER > 0
+        if q_switch == _EXTERNAL_TRIGGER:  # it then reports itself as stopped even while it runs
+            q_switching = firing and (shutter_open if self._on is None else Part.Q_SWITCH in self._on)
+        switched_on, self._switched_on = frozenset(self._switched_on), set()
+        status = LaserStatus(
+            cooling, firing, q_switching, shutter_open, interlock, *self._slow_readings, switched_on
+        )
+        self._on = set(status.parts_on)
+        return status
 
     async def start(self, *, emit: bool) -> str:
-        if await self._ask("P", _PUMP) == ["0"]:
-            self._flow_due = math.inf  # stays so if the reply is lost, until `_interlock` sets it
-            await self._ask("P1", _PUMP)
-            self._flow_due = self._clock.monotonic() + _FLOW_SECONDS
-            return "coolant flow"
+        if self._on is None:
+            await self.status()
         if not emit:
+            self._switching_off(Part.SHUTTER, Part.Q_SWITCH)
             await self._ask("R0", _SHUTTER)
             await self._ask("SQ", _ANY_WORDS)
-            self._q_switch_started = False
-        _, lamp, _ = map(int, await self._ask("WOR", _STATUS_WORD))
-        if lamp % _EXTERNAL_TRIGGER == 0:
+        if self._is_off(Part.PUMP):
+            self._flow_due = math.inf  # stays so if the reply is lost, until `_interlock` sets it
+            if await self._ask("P1", _PUMP) == ["1"]:
+                self._confirmed_on(Part.PUMP)
+            self._flow_due = self._clock.monotonic() + _FLOW_SECONDS
+            return "coolant flow"
+        if self._is_off(Part.LAMP):
             # With either of these stored, starting the lamp alone could send light out.
             await self._ask("QOF0", r"QS at run (0)")
             await self._ask("ROF0", r"shutt\. at run (0)")
             [state] = await self._ask("A", _ANY_WORDS)
             if not state.startswith("fire"):
                 return f"the lamp, refused with '{state}'"
-        if not emit:
-            return ""
-        await self._ask("R1", _SHUTTER)
-        [state] = await self._ask("PQ", _ANY_WORDS)
-        self._q_switch_started = state.startswith("fire")
-        return "" if self._q_switch_started else f"the Q-switch, refused with '{state}'"
+            self._confirmed_on(Part.LAMP)
+        if emit and self._is_off(Part.SHUTTER):
+            if await self._ask("R1", _SHUTTER) != ["opened"]:
+                return "the shutter to open"
+            self._confirmed_on(Part.SHUTTER)
+        if emit and self._is_off(Part.Q_SWITCH):
+            [state] = await self._ask("PQ", _ANY_WORDS)
+            if not (state.startswith("fire") and "qs" in state.lower()):
+                return f"the Q-switch, refused with '{state}'"
+            self._confirmed_on(Part.Q_SWITCH)
+        return ""
 
     async def stop(self) -> None:
         await self._link.open()
-        self._q_switch_started = False
+        self._switching_off(*Part)
         answering = True
         for command in ("R0", "SQ", "S"):
             if answering:
@@ -136,7 +153,19 @@ class Bss:
                 await self._link.send_regardless(self._prefix + command)
         if not (await self.status()).stopped:
             raise self._link.error("it did not stop when told to")
+        self._switching_off(Part.PUMP)
         await self._ask("P0", _PUMP)
+
+    def _is_off(self, part: Part) -> bool:
+        return part not in (self._on or ())
+
+    def _confirmed_on(self, part: Part) -> None:
+        self._on = {*(self._on or ()), part}
+        self._switched_on.add(part)
+
+    def _switching_off(self, *parts: Part) -> None:
+        self._on = (self._on or set()).difference(parts)
+        self._switched_on.difference_update(parts)
 
     async def _coolant_and_shots(self) -> tuple[float | None, int | None]:
         """Only for the record, so a wording that we do not know is a missing value and no failure."""

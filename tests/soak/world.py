@@ -148,6 +148,7 @@ async def world(folder, speed, bins, shots, seed):
             "simulation": {"speed": speed, "clock_file": "clock.json"},
         }
         sections["digitizer"]["shots"] = shots
+        sections["control"]["restart_after_power_loss"] = True
         write_site_file(folder, sections)
         made = World(folder, clock, bench, broker, subscriber)
         watching = asyncio.create_task(made.watch())

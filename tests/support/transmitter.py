@@ -14,11 +14,13 @@ from hsrl_daemon.devices import Devices, DeviceSections
 from hsrl_daemon.events import Events
 from hsrl_drivers.device import DeviceError, DeviceSettings
 from hsrl_drivers.simulated.transmitter import Transmitter
+from hsrl_processing.settings.instrument import Site
 from tests.support.clocks import VirtualClock
 
 
 class Sections(DeviceSections):
     control: Control = Control()
+    site: Site = Site(name="rig", latitude=20, longitude=0, altitude_m=0)
 
 
 class BarePmts:

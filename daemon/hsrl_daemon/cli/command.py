@@ -1,20 +1,25 @@
 """`hsrl command`: give the running service an order."""
 
+from contextlib import suppress
 from enum import StrEnum
 from typing import Annotated
 
 import typer
 
 from hsrl_daemon.cli.options import SiteFile
-from hsrl_daemon.control.command_socket import send_command
+from hsrl_daemon.control.command_socket import HungServiceError, NoServiceError, send_command
+from hsrl_daemon.control.orders import OrderFile
 from hsrl_daemon.control.rescue import read_sections, state_directory
+from hsrl_processing.errors import HsrlError
 
 app = typer.Typer(add_completion=False)
 
 _PROCEDURE = (
     "After `calibrate`: iodine_scan, dark, depolarization, rayleigh, off_line or telecover;"
     " or `continue` when one waits for you."
+    " After `hold` or `release`: the name of the hold, such as aircraft."
 )
+_STORED = "The standby is stored for it, but the laser is NOT confirmed off: run `hsrl safe-stop`."
 
 
 class Order(StrEnum):
@@ -22,14 +27,24 @@ class Order(StrEnum):
     MEASURE = "measure"
     CLEAR_FAULT = "clear-fault"
     CALIBRATE = "calibrate"
+    HOLD = "hold"
+    RELEASE = "release"
 
 
 @app.command()
 def command(
     order: Order,
     config: SiteFile,
-    procedure: Annotated[str | None, typer.Argument(help=_PROCEDURE)] = None,
+    procedure: Annotated[str | None, typer.Argument(help=_PROCEDURE, metavar="[NAME]")] = None,
 ) -> None:
-    """Tell the running service to stand by, measure, clear a fault or calibrate."""
+    """Tell the running service to stand by, measure, clear a fault, calibrate, or hold the beam."""
     state_dir = state_directory(read_sections(config), config)
-    print(send_command(state_dir, order.name.lower(), {"procedure": procedure} if procedure else {}))
+    key = "input" if order in (Order.HOLD, Order.RELEASE) else "procedure"
+    try:
+        print(send_command(state_dir, order.name.lower(), {key: procedure} if procedure else {}))
+    except (NoServiceError, HungServiceError) as error:
+        if order is Order.STANDBY:
+            with suppress(OSError):
+                OrderFile(state_dir, "standby").leave("on command")
+                raise HsrlError(f"{error}. {_STORED}") from None
+        raise

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import socket
+import struct
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -19,10 +20,25 @@ if TYPE_CHECKING:
 _NAME = "command.sock"
 _LONGEST_LINE = 4096
 _REQUEST_LIMIT_S = 5.0
+_TAKEN = b" "
+"""Sent as soon as a request is read, ahead of the reply."""
 
 
 class NoServiceError(HsrlError):
     """Nothing listens on the socket."""
+
+
+class HungServiceError(HsrlError):
+    """A process listens on the socket, and does not take the request."""
+
+    def __init__(self, pid: int) -> None:
+        super().__init__("the service did not answer; `hsrl status` shows its state")
+        self.pid = pid
+
+
+def socket_path(state_dir: Path) -> Path:
+    """It outlasts a service only if that was killed."""
+    return state_dir / _NAME
 
 
 @contextmanager
@@ -37,7 +53,7 @@ def _address(state_dir: Path) -> Iterator[str]:
 
 async def serve_commands(handler: "CommandHandler", state_dir: Path) -> None:
     """For ever. Only the service's user and group may connect. The caller holds the state folder's lock."""
-    path = state_dir / _NAME
+    path = socket_path(state_dir)
     path.unlink(missing_ok=True)
     with socket.socket(socket.AF_UNIX) as listener:
         with _address(state_dir) as address:
@@ -63,21 +79,38 @@ async def _converse(handler: "CommandHandler", connection: socket.socket) -> Non
                 if not (received := await loop.sock_recv(connection, _LONGEST_LINE)):
                     return
                 request += received
-        # This fails if the sender has given up waiting, and then the command is stale and must not run.
-        await loop.sock_sendall(connection, b" ")
+        try:
+            await loop.sock_sendall(connection, _TAKEN)
+        except OSError:  # the sender has given up waiting, so the command is stale
+            if not handler.orders_stop(request):
+                return
         reply = await handler.answer(request, source="the command line", max_age_s=None)
         await loop.sock_sendall(connection, json.dumps(reply).encode() + b"\n")
 
 
-def send_command(state_dir: Path, command: str, arguments: Mapping[str, str], limit_s: float = 45.0) -> str:
-    """The service's answer. Raises HsrlError if it refuses."""
+def send_command(
+    state_dir: Path,
+    command: str,
+    arguments: Mapping[str, str],
+    limit_s: float = 45.0,
+    hung_after_s: float | None = None,
+) -> str:
+    """The service's answer. Raises HsrlError if it refuses.
+
+    It has `hung_after_s` to take the request, and then `limit_s` to carry it out.
+    """
     now = SystemClock().now().isoformat()
     request = {"id": uuid.uuid4().hex, "time": now, "command": command, "arguments": dict(arguments)}
     try:
         with socket.socket(socket.AF_UNIX) as connection, _address(state_dir) as address:
-            connection.settimeout(limit_s)
+            connection.settimeout(hung_after_s or limit_s)
             connection.connect(address)
             connection.sendall(json.dumps(request).encode() + b"\n")
+            try:
+                connection.recv(len(_TAKEN))
+            except TimeoutError:
+                raise HungServiceError(_listener_pid(connection)) from None
+            connection.settimeout(limit_s)
             with connection.makefile("rb") as replies:
                 reply = json.loads(replies.readline())
     except (FileNotFoundError, ConnectionRefusedError):
@@ -89,3 +122,12 @@ def send_command(state_dir: Path, command: str, arguments: Mapping[str, str], li
     if not reply["ok"]:
         raise HsrlError(reply["message"])
     return str(reply["message"])
+
+
+def _listener_pid(connection: socket.socket) -> int:
+    """Zero if it runs in another PID namespace."""
+    credentials = struct.Struct("3i")
+    pid, _, _ = credentials.unpack(
+        connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, credentials.size)
+    )
+    return int(pid)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
-from hsrl_daemon.control.instrument import Instrument
+from hsrl_daemon.control.instrument import REPORTS, Instrument
 from hsrl_daemon.events import Events, Flat, timestamp
 from hsrl_drivers.clock import Clock
 from hsrl_processing.errors import HsrlError
@@ -27,8 +27,10 @@ class Request(_Identified):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     time: AwareDatetime = Field(description="When it was sent: ISO 8601, with the zone.")
-    command: Literal["standby", "measure", "clear_fault", "calibrate"]
-    arguments: dict[Literal["procedure"], _Name] = Field({}, description="For `calibrate` only.")
+    command: Literal["standby", "measure", "clear_fault", "calibrate", "hold", "release"]
+    arguments: dict[Literal["procedure", "input"], _Name] = Field(
+        {}, description="`procedure` for `calibrate`, and `input` for `hold` and `release`."
+    )
 
 
 class CommandHandler:
@@ -54,12 +56,30 @@ class CommandHandler:
         except HsrlError as error:
             self._log_refusal(f"from {source}: {error}")
             return self._reply(_id_in(payload), False, str(error))
-        self._events.note("command", request.command, f"request {request.id} from {source}")
+        if request.command not in REPORTS:
+            self._events.note("command", request.command, f"request {request.id} from {source}")
         arguments = {str(name): value for name, value in request.arguments.items()}
         try:
             return self._reply(request.id, True, await self._instrument.command(request.command, arguments))
         except HsrlError as error:
             return self._reply(request.id, False, str(error))
+
+    @staticmethod
+    def orders_stop(payload: bytes) -> bool:
+        try:
+            return _parse(payload).command in ("standby", "hold")
+        except HsrlError:
+            return False
+
+    @property
+    def input_topics(self) -> set[str]:
+        """The MQTT topics of the outside inputs."""
+        return self._instrument.input_topics
+
+    def hear(self, topic: str, payload: bytes, *, retained: bool) -> None:
+        """A retained value may be of any age, so it is no report."""
+        if not retained:
+            self._instrument.hear(topic, payload[:LONGEST_REQUEST].decode("utf-8-sig", "replace"))
 
     def _refuse_stale(self, sent: datetime, max_age_s: float) -> None:
         now = self._clock.now()

@@ -1,8 +1,10 @@
 """Keeps the PMT voltages up or down. The digitizer's link belongs to the acquisition loop."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 from hsrl_daemon.control.supervisor import Context, DeviceSupervisor
+from hsrl_drivers.device import DeviceError
 from hsrl_drivers.digitizer import Digitizer
 
 _SAME_VOLTAGE_V = 5.0
@@ -32,12 +34,11 @@ class PmtSupervisor(DeviceSupervisor):
         """None leaves the voltages as they are."""
         if raised is not self._raised:
             self._raised = raised
-            self._ready_at = self._context.clock.monotonic()
-            self.mark_not_ready("the PMT voltages")
+            self._change_course("the PMT voltages")
 
     async def _read_and_correct(self) -> str:
         wanted = self._raised
-        there = wanted is None or await (self._raise() if wanted else self._lower())
+        there = wanted is None or await (self._unless_overruled(self._raise()) if wanted else self._lower())
         return "" if there and wanted is self._raised else "the PMT voltages"
 
     async def _raise(self) -> bool:
@@ -53,7 +54,8 @@ class PmtSupervisor(DeviceSupervisor):
         return self._working is not None
 
     async def _lower(self) -> bool:
-        if not are_low(await self._digitizer.voltages()):
-            await self._digitizer.lower_voltages()
-            return are_low(await self._digitizer.voltages())
-        return True
+        with suppress(DeviceError):  # one module that cannot be read must not keep the others up
+            if are_low(await self._digitizer.voltages()):
+                return True
+        await self._digitizer.lower_voltages()
+        return are_low(await self._digitizer.voltages())

@@ -2,28 +2,60 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
+from hsrl_daemon.control.emission import EmissionWatch
 from hsrl_daemon.control.pmts import are_low
 from hsrl_daemon.devices import Devices, Finding
 from hsrl_drivers.device import Device, DeviceError
 from hsrl_drivers.digitizer import Digitizer
-from hsrl_drivers.laser import Laser
+from hsrl_drivers.laser import Laser, LaserStatus, Part
 
 LIMIT_S = 25.0
 """Real seconds."""
+
+_LAST_READING_S = 4.0
+"""Real seconds by which a laser that does not answer delays its own stop."""
 
 _ATTEMPTS = 3
 _DISCHARGE_READINGS, _DISCHARGE_PAUSE_S = 10, 0.5
 
 
-async def make_safe(devices: Devices, limit_s: float = LIMIT_S) -> list[Finding]:
-    """Each device is tried whatever the other does, connected or not. A finding is `ok` once confirmed."""
-    jobs = []
-    if laser := devices.laser:
-        jobs.append(_retry("laser", laser, lambda: _stop(laser), limit_s))
+async def make_safe(
+    devices: Devices, watch: EmissionWatch, judge: Callable[[LaserStatus], None], limit_s: float = LIMIT_S
+) -> list[Finding]:
+    """Each device is tried whatever the other does, connected or not. A finding is `ok` once confirmed.
+
+    `judge` gets a last reading of the laser. Stopping erases the traces of an interlock or of a person's
+    stop, and the next start would then fire.
+    """
+
+    async def read_and_stop(laser: Laser) -> Finding:
+        was_read = await _last_reading(laser, judge)
+        finding = await _retry("laser", laser, lambda: _stop(laser), limit_s)
+        if was_read and finding.ok:
+            watch.switching_off(set(Part))
+        watch.save()
+        return finding
+
+    jobs = [read_and_stop(devices.laser)] if devices.laser else []
     if digitizer := devices.digitizer:
         jobs.append(_retry("digitizer", digitizer, lambda: _lower(digitizer), limit_s))
     return await asyncio.gather(*jobs)
+
+
+async def _last_reading(laser: Laser, judge: Callable[[LaserStatus], None]) -> bool:
+    with suppress(Exception):  # nothing may stand in the way of the stop
+        async with asyncio.timeout(_LAST_READING_S):
+            try:
+                status = await laser.status()
+            except Exception:
+                await _failure(laser.close)
+                await laser.connect()
+                status = await laser.status()
+        judge(status)
+        return True
+    return False
 
 
 async def _stop(laser: Laser) -> str:

@@ -31,7 +31,7 @@ class SeederSupervisor(DeviceSupervisor):
         """Whether a diode that is off may be switched on. One that is on stays on, and so stays warm."""
         if allowed != self._may_start:
             self._may_start = allowed
-            self.mark_not_ready("the seeder")
+            self._change_course("the seeder")
 
     def clamp(self, celsius: float) -> float:
         return min(max(celsius, self.settings.min_temperature_c), self.settings.max_temperature_c)
@@ -102,9 +102,10 @@ class SeederSupervisor(DeviceSupervisor):
         }
         self._report_fault(status.fault)
         self.interlock = status.interlock
+        lost_power = self._failures > 0 and not status.tec_on  # its key switch shows as an interlock
         if status.interlock:
             self._context.latch_fault(f"seeder: {status.interlock}")
-        elif self._was_on and not status.diode_on and status.tec_on and not status.fault:
+        elif self._was_on and not (status.diode_on or status.fault or lost_power):
             self._context.latch_fault("seeder: switched off by its panel, or by a protection that has reset")
         self._was_on = status.diode_on
         if not self._taken_over:
@@ -121,12 +122,15 @@ class SeederSupervisor(DeviceSupervisor):
     async def _start_diode(self, status: SeederStatus) -> str:
         if status.temperature_c is None or abs(status.temperature_c - status.setpoint_c) > _WARM_K:
             return "the seeder's temperature"
-        if self._may_start:
-            await self._seeder.set_current(0)
-        if not self._may_start:  # which an interlock may have changed meanwhile
+        if not self._may_start:
             return ""
-        await self._seeder.switch_diode(on=True)
+        await self._unless_overruled(self._switch_on())
         return "the seeder's switch-on delay"
+
+    async def _switch_on(self) -> None:
+        await self._seeder.set_current(0)
+        await self._seeder.switch_diode(on=True)
+        self._was_on = True
 
     async def _ramp(self, from_ma: float) -> None:
         for step in range(1, _RAMP_STEPS + 1):

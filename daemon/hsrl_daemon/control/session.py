@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Protocol
 
-from hsrl_daemon.control.laser import LaserMode
-from hsrl_daemon.control.settings import Control
+from hsrl_daemon.control.orders import StoredOrders
+from hsrl_daemon.control.settings import OPERATOR, Control
 from hsrl_daemon.control.supervisors import Supervisors
 from hsrl_drivers.device import DeviceError
 from hsrl_processing.errors import HsrlError
@@ -36,9 +36,10 @@ class Session:
     However the procedure ends, the instrument finds its own way back to measuring.
     """
 
-    def __init__(self, supervisors: Supervisors, settings: Control) -> None:
-        self.request = ""
-        """What the operator is being asked to do, if anything."""
+    def __init__(self, supervisors: Supervisors, settings: Control, orders: StoredOrders) -> None:
+        self.shutter_open = True
+        """As the procedure wants it. A hold closes it all the same."""
+        self._orders = orders
         self._supervisors = supervisors
         self._context = supervisors.context
         self._settings = settings
@@ -76,7 +77,8 @@ class Session:
             raise HsrlError("the shutter cannot be moved: the site file has no [laser]")
         if not open:
             await self.release_lock()
-        laser.want(LaserMode.ON if open else LaserMode.DARK)
+        self.shutter_open = open
+        self._context.review()
         await self._wait(lambda: laser.ready, self._wait_limit_s, "the shutter did not move")
 
     async def profiles(self, count: int) -> list[Profile]:
@@ -95,21 +97,32 @@ class Session:
         return collected[:count]
 
     async def operator(self, request: str) -> None:
-        """Ask for manual work, and wait until the operator says that it is done."""
-        self.request = request
+        """Close the shutter, ask for manual work, and wait until the operator says that it is done.
+
+        The request is a stored hold. The shutter stays closed until the operator answers, even if this
+        wait times out or the service restarts.
+        """
+        laser, lock = self._supervisors.laser, self._supervisors.lock
+        was_tracking = not self._tracking.done()
+        await self.release_lock()
+        self._orders.hold(OPERATOR, request)
+        self._context.review()
+        if laser:
+            await self._wait(lambda: laser.shutter_closed, self._wait_limit_s, "the shutter did not close")
         self._context.events.note(
             "calibration", "operator", f"{request} (then: hsrl command calibrate continue)"
         )
-        try:
-            await self._wait(
-                lambda: not self.request, self._settings.operator_wait_s, "the operator did not continue"
-            )
-        finally:
-            self.request = ""
-
-    def proceed(self) -> None:
-        self.request = ""
-        self._context.changes.announce()
+        await self._wait(
+            lambda: OPERATOR not in self._orders.now.holds,
+            self._settings.operator_wait_s,
+            "the operator did not continue",
+        )
+        if laser:
+            await self._wait(lambda: laser.ready, self._wait_limit_s, "the laser did not start again")
+        if lock and was_tracking:
+            with suppress(DeviceError):  # without the lock, the profiles say so
+                if await lock.capture():
+                    self._tracking = asyncio.create_task(self._track())
 
     def offer(self, profile: Profile) -> None:
         usable = profile.start >= self._since and Condition.NOT_MEASURING not in profile.condition

@@ -1,4 +1,4 @@
-"""The state machine. Each state is a coroutine that returns the next; faults and commands interrupt it."""
+"""The state machine. Each state is a coroutine that returns the next, unless an order or a hold ends it."""
 
 import asyncio
 import logging
@@ -6,14 +6,17 @@ import math
 from collections import deque
 from enum import StrEnum, auto
 
+from hsrl_daemon.control.holds import Hold
 from hsrl_daemon.control.laser import LaserMode
+from hsrl_daemon.control.orders import StoredOrders
 from hsrl_daemon.control.seeder import SETTLED_GHZ
 from hsrl_daemon.control.session import Calibrations, Session
-from hsrl_daemon.control.settings import Control
+from hsrl_daemon.control.settings import DIGITIZER, OPERATOR, Control
 from hsrl_daemon.control.supervisor import DeviceSupervisor
 from hsrl_daemon.control.supervisors import Supervisors, present
 from hsrl_drivers.device import DeviceError
 from hsrl_processing.errors import HsrlError
+from hsrl_processing.profile import Condition
 
 log = logging.getLogger("hsrl")
 
@@ -28,6 +31,7 @@ class State(StrEnum):
     LOCK = auto()
     MEASURING = auto()
     CALIBRATING = auto()
+    HELD = auto()
     STANDBY = auto()
     FAULT = auto()
 
@@ -35,31 +39,64 @@ class State(StrEnum):
 STOPPED = frozenset({State.STANDBY, State.FAULT})
 FIRING = frozenset({State.LINE_SEARCH, State.LOCK, State.MEASURING, State.CALIBRATING})
 
+_CONDITION_OF_STATE = {
+    State.LINE_SEARCH: Condition.UNLOCKED,
+    State.LOCK: Condition.UNLOCKED,
+    State.MEASURING: Condition.NORMAL,
+    State.CALIBRATING: Condition.CALIBRATION,
+}
+
 
 class StateMachine:
     def __init__(
-        self, supervisors: Supervisors, settings: Control, calibrations: Calibrations | None
+        self,
+        supervisors: Supervisors,
+        settings: Control,
+        orders: StoredOrders,
+        calibrations: Calibrations | None,
     ) -> None:
         self.state = State.WARM_UP
         self.reason = ""
         self.procedure = ""
         self.session: Session | None = None
+        self.holds: dict[str, Hold] = {}
         self._supervisors = supervisors
         self._settings = settings
+        self._orders = orders
         self._calibrations = calibrations
         self._clock, self._events = supervisors.context.clock, supervisors.context.events
         self._changes = supervisors.context.changes
-        self._history = deque([(-math.inf, State.WARM_UP)], maxlen=256)
+        self._history = deque([(-math.inf, Condition.NOT_MEASURING)], maxlen=256)
+        self._held_since = self._started = self._clock.monotonic()
         self._step: asyncio.Task[None] | None = None
 
-    def states_during(self, began: float, ended: float) -> set[State]:
-        states = set()
-        for since, state in reversed(self._history):
+    @property
+    def why_held(self) -> str:
+        return "; ".join(f"{name}: {hold.reason}" for name, hold in self.holds.items())
+
+    def condition_during(self, began: float, ended: float) -> Condition:
+        """All that the states and the holds say of a span of time."""
+        during = Condition.NORMAL
+        for since, condition in reversed(self._history):
             if since < ended:
-                states.add(state)
+                during |= condition
             if since <= began:
-                return states
-        return states | {State.WARM_UP}
+                return during
+        return during | Condition.NOT_MEASURING
+
+    def follow(self, holds: dict[str, Hold]) -> None:
+        """Take the holds that are now in force."""
+        before, self.holds = self.holds, holds
+        if holds and not before:
+            self._held_since = self._clock.monotonic()
+        if holds.keys() != before.keys():
+            awaits_operator = self.state is State.CALIBRATING and OPERATOR in holds
+            if holds and not (self.state in STOPPED or awaits_operator):
+                self.interrupt(State.HELD, self.why_held)
+            elif not holds and self.state is State.HELD:
+                self.interrupt(State.WARM_UP, f"no longer held by {', '.join(before)}")
+            self._changes.announce()
+        self._set_outputs()
 
     def interrupt(self, state: State, reason: str) -> None:
         self._enter(state, reason)
@@ -73,21 +110,59 @@ class StateMachine:
                 self._step = group.create_task(self._take_step())
 
     def _enter(self, state: State, reason: str) -> None:
-        """The laser and the PMTs follow from the state alone. Warming up leaves them as they are."""
+        if self.holds and state not in STOPPED:
+            state, reason = State.HELD, self.why_held
+        if self.state in STOPPED:
+            self._started = self._clock.monotonic()
         self.state, self.reason = state, reason
-        self._history.append((self._clock.monotonic(), state))
-        supervisors, firing = self._supervisors, None if state is State.WARM_UP else state in FIRING
-        if supervisors.laser:
-            supervisors.laser.want({True: LaserMode.ON, False: LaserMode.OFF, None: None}[firing])
-        if supervisors.pmts:
-            supervisors.pmts.want(raised=firing)
-        if supervisors.seeder:
-            supervisors.seeder.allow_start(state not in STOPPED)
-        if state in STOPPED:
+        self._set_outputs()
+        if state in STOPPED or state is State.HELD:
             self._events.clear("unlocked")
             self._events.clear("line_not_found")
         self._events.note("state", state, reason)
         self._changes.announce()
+
+    def _set_outputs(self) -> None:
+        """The only place that decides whether light may leave. None leaves a device as it is."""
+        supervisors, stopped = self._supervisors, self.state in STOPPED
+        mode: LaserMode | None
+        if stopped or (self.holds and not self._keeps_lamp_on()):
+            mode, pmts_raised = LaserMode.OFF, False
+        elif self.holds:
+            mode, pmts_raised = LaserMode.DARK, None
+        elif self.state not in FIRING:
+            mode, pmts_raised = None, None
+        elif self.state is State.CALIBRATING and self.session and not self.session.shutter_open:
+            mode, pmts_raised = LaserMode.DARK, True
+        else:
+            mode, pmts_raised = LaserMode.ON, True
+        if supervisors.laser:
+            supervisors.laser.starts_by_itself = not stopped
+            supervisors.laser.want(mode)
+        if supervisors.pmts:
+            supervisors.pmts.want(raised=pmts_raised)
+        if supervisors.seeder:
+            supervisors.seeder.allow_start(not stopped)
+        if (condition := self._condition()) != self._history[-1][1]:
+            self._history.append((self._clock.monotonic(), condition))
+
+    def _keeps_lamp_on(self) -> bool:
+        """A hold never starts the lamp."""
+        laser = self._supervisors.laser
+        return (
+            all(hold.may_be_brief for hold in self.holds.values())
+            and self._clock.monotonic() - self._held_since < self._settings.hold_lamp_s
+            and (not laser or (laser.lamp_firing and laser.wanted is not LaserMode.OFF))
+        )
+
+    def _condition(self) -> Condition:
+        """A dead digitizer is a failure, and must not pass for a hold in the products."""
+        condition = _CONDITION_OF_STATE.get(self.state, Condition.NOT_MEASURING)
+        if self.holds:
+            condition |= Condition.NOT_MEASURING
+        if self.holds.keys() - {DIGITIZER} and self.state not in STOPPED:
+            condition |= Condition.HELD
+        return condition
 
     async def _take_step(self) -> None:
         steps = {
@@ -97,7 +172,7 @@ class StateMachine:
             State.MEASURING: self._measuring,
             State.CALIBRATING: self._calibrating,
         }
-        if self.state in STOPPED:
+        if self.state not in steps:
             await asyncio.Future()
         try:
             state, reason = await steps[self.state]()
@@ -113,7 +188,7 @@ class StateMachine:
                 await self._clock.sleep(_RETRY_S)
 
     async def _warm_up(self) -> tuple[State, str]:
-        deadline = self._clock.monotonic() + self._settings.warm_up_limit_s
+        deadline = self._started + self._settings.warm_up_limit_s  # a hold does not begin the wait anew
         warming = present(self._supervisors.cell, self._supervisors.seeder)
         await self._changes.until(lambda: _all_ready(warming) or self._clock.monotonic() > deadline)
         return self._towards_line("warm" if _all_ready(warming) else "not warm in time, but starting anyway")
@@ -163,7 +238,7 @@ class StateMachine:
     async def _calibrating(self) -> tuple[State, str]:
         assert self._calibrations
         procedure = self.procedure
-        self.session = session = Session(self._supervisors, self._settings)
+        self.session = session = Session(self._supervisors, self._settings, self._orders)
         try:
             self._events.note("calibration", procedure, await self._calibrations.run(procedure, session))
             self._events.clear("calibration_failed")

@@ -4,15 +4,19 @@ import asyncio
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 from hsrl_daemon.events import Events, Flat
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.device import Device, DeviceError
 
+T = TypeVar("T")
+
 _FIRST_RETRY_S = 1.0
+_LATE_ANSWERS = 3
+"""So many in a row raise an alarm. Fewer come from a busy computer."""
 _STALE_S, _STALE_REAL_S = 90.0, 5.0
 _STUCK_S, _STUCK_REAL_S = 600.0, 120.0
 
@@ -39,12 +43,15 @@ class Changes:
 
 @dataclass(frozen=True)
 class Context:
-    """What a supervisor shares with the instrument. `latch_fault` takes the cause."""
+    """What a supervisor shares with the instrument."""
 
     clock: Clock
     events: Events
     changes: Changes
     latch_fault: Callable[[str], None]
+    """Takes the cause."""
+    review: Callable[[], None]
+    """Brings what is wanted of each device up to date with the orders and the holds."""
 
 
 class GoodSpans:
@@ -92,11 +99,12 @@ class DeviceSupervisor(ABC):
         self._link = link
         self._context = context
         self._connected = False
-        self._failures = 0
+        self._failures = self._late_answers = 0
         self._readings: Flat = {}
         self._read_at = -math.inf
         self._polled_at = self._ready_at = context.clock.monotonic()
         self._sleep: asyncio.Task[None] | None = None
+        self._step: asyncio.Task[Any] | None = None
         self._woken = False
 
     @abstractmethod
@@ -142,7 +150,17 @@ class DeviceSupervisor(ABC):
         ended = min(ended, self._context.clock.monotonic())
         if self.good.may_yet_cover(began, ended):
             self.wake()
-            await self._context.changes.until(lambda: not self.good.may_yet_cover(began, ended), real_limit_s)
+            in_time = await self._context.changes.until(
+                lambda: not self.good.may_yet_cover(began, ended), real_limit_s
+            )
+            self._late_answers = 0 if in_time else self._late_answers + 1
+            if self._late_answers >= _LATE_ANSWERS:
+                message = (
+                    f"no reading within control.confirm_s ({real_limit_s:g} s), so each profile is flagged"
+                )
+                self._context.events.alarm(f"{self.name}_slow", message, "warning")
+            elif in_time:
+                self._context.events.clear(f"{self.name}_slow")
         return self.good.cover(began, ended)
 
     async def run(self) -> None:
@@ -158,6 +176,22 @@ class DeviceSupervisor(ABC):
             self._context.changes.announce()
             if not self._woken:
                 await self._pause(pause_s)
+
+    def _change_course(self, cause: str) -> None:
+        """Something else is wanted now. A step towards what was wanted before is cancelled."""
+        self._ready_at = self._context.clock.monotonic()
+        self.mark_not_ready(cause)
+        if self._step:
+            self._step.cancel()
+
+    async def _unless_overruled(self, step: Coroutine[Any, Any, T]) -> T | None:
+        """Run a step that switches something on. None if `_change_course` cut it short."""
+        self._step = task = asyncio.create_task(step)
+        try:
+            await asyncio.gather(task, return_exceptions=True)
+        finally:
+            self._step = None
+        return None if task.cancelled() else task.result()
 
     async def _poll(self) -> None:
         clock, events = self._context.clock, self._context.events

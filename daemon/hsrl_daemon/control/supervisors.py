@@ -1,6 +1,7 @@
 """The supervisors of whichever devices a station has."""
 
 from hsrl_daemon.control.cell import CellSupervisor
+from hsrl_daemon.control.emission import EmissionWatch
 from hsrl_daemon.control.laser import LaserSupervisor
 from hsrl_daemon.control.lock import FrequencyLock, SignalSupervisor
 from hsrl_daemon.control.pmts import PmtSupervisor
@@ -13,11 +14,11 @@ from hsrl_processing.profile import Condition
 
 
 class Supervisors:
-    def __init__(self, devices: Devices, settings: Control, context: Context) -> None:
+    def __init__(self, devices: Devices, settings: Control, context: Context, watch: EmissionWatch) -> None:
         self.context = context
         self.adjustable = devices.digitizer if isinstance(devices.digitizer, Adjustable) else None
         self.pmts = PmtSupervisor(devices.digitizer, context) if devices.digitizer else None
-        self.laser = LaserSupervisor(devices.laser, context) if devices.laser else None
+        self.laser = LaserSupervisor(devices.laser, context, settings, watch) if devices.laser else None
         self.cell = CellSupervisor(devices.cell, context, settings) if devices.cell else None
         locks = devices.lock_signal is not None
         self.seeder = (

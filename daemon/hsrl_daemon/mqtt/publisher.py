@@ -101,6 +101,8 @@ class Publisher:
             await client.subscribe(
                 self._topic("command"), options=SubscribeOptions(1, retainAsPublished=True)
             )
+        for name in self.commands.input_topics:
+            await client.subscribe(name, qos=1)
         await self._publish(client, self._topic("availability"), b"online", retain=True)
         if self.settings.home_assistant:
             for name, text in discovery_messages(self.site.name):
@@ -109,6 +111,9 @@ class Publisher:
     async def _answer_commands(self, client: aiomqtt.Client) -> None:
         """Also what notices a lost connection while there is nothing to send."""
         async for message in client.messages:
+            if message.topic.value in self.commands.input_topics:
+                self.commands.hear(message.topic.value, message.payload, retained=message.retain)
+                continue
             reply = await self.commands.answer(
                 message.payload,
                 source="mqtt",

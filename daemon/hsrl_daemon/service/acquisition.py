@@ -83,6 +83,7 @@ class Acquisition:
                 self.events.alarm("digitizer_offline", str(error))
             finally:
                 self.connected = False
+                self.instrument.digitizer_link(connected=False)
                 await self.digitizer.close()
             self.last_turn = self.clock.monotonic()
             await self.clock.sleep(self._backoff_s)
@@ -91,6 +92,7 @@ class Acquisition:
     async def _acquire(self) -> None:
         await self.digitizer.connect()
         self.connected = True
+        self.instrument.digitizer_link(connected=True)
         async with aclosing(self.digitizer.frames()) as frames:
             while frame := await self._next_frame(frames):
                 self._backoff_s = _BACKOFF_S[0]
@@ -192,7 +194,7 @@ class Acquisition:
             if block.profiles or (self.wanted(block.start) and not self.timekeeper.suspect(block.start)):
                 if block.well_dated:
                     self.timekeeper.used_until = max(self.timekeeper.used_until, block.stop)
-                self.on_block(block)
+                self.on_block(self.instrument.explained(block))
 
     def _report(self, readings: Flat, profile: Profile | None = None) -> None:
         self._last_report = self.clock.monotonic()

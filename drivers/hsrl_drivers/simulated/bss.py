@@ -2,6 +2,7 @@
 
 import math
 import re
+from enum import StrEnum
 
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.simulated.dbr import ROOM_C
@@ -10,7 +11,6 @@ from hsrl_drivers.simulated.server import Emulator
 
 SERIAL_NUMBER = 62
 
-_FLOW_DELAY_S = 2.0
 _COOLANT_C, _COLDEST_C, _COOLANT_LAG_S = 35.0, 28.0, 120.0
 _COOLING_DOWN_S = 7200.0
 
@@ -25,6 +25,15 @@ _SETTINGS = {
 }
 
 
+class Button(StrEnum):
+    """How a person stops the laser at its panel, each with the serial command that does the same."""
+
+    CLOSE_SHUTTER = "R0"
+    STOP_Q_SWITCH = "SQ"
+    STOP_LAMP = "S"
+    SHUT_DOWN = "P0"
+
+
 class BssEmulator(Emulator):
     terminator = b"\r\n"
     bytes_per_s = 960
@@ -35,14 +44,20 @@ class BssEmulator(Emulator):
         self._clock = clock
         self._time = clock.monotonic()
         self.repetition_hz = repetition_hz
+        self.flow_delay_s = 2.0
         self.firmware = "SPECTRA-SY 3.68"
         self.stored = {"V": 1000, "W": 150, "QSW": 20, "QOF": 0, "ROF": 0, "ECH": 1}
         self.coolant_c = _COOLANT_C if warm else ROOM_C
         self.lamp_shots = self.emitted_shots = 0.0
         self.shutter_open = False
+        self._powered = True
         self._pump_since = self._lamp_since = self._q_switch_from = math.inf
         self._simmer = False
         self._sampled = dict.fromkeys(("IF1", "IF2", "IQ"), "00 00 00 00")
+
+    @property
+    def pumping(self) -> bool:
+        return self._pump_since < math.inf
 
     @property
     def lamp_firing(self) -> bool:
@@ -50,10 +65,10 @@ class BssEmulator(Emulator):
 
     @property
     def emitting(self) -> bool:
-        return self.shutter_open and self._q_switching
+        return self.shutter_open and self.q_switching
 
     @property
-    def _q_switching(self) -> bool:
+    def q_switching(self) -> bool:
         return self._clock.monotonic() >= self._q_switch_from
 
     @property
@@ -65,8 +80,7 @@ class BssEmulator(Emulator):
         self.lamp_shots += self.lamp_firing * (self._time - before) * self.repetition_hz
         lasing_s = max(self._time - max(before, self._q_switch_from), 0.0)
         self.emitted_shots += self.shutter_open * lasing_s * self.repetition_hz
-        pumping = self._pump_since < math.inf
-        target, lag_s = (_COOLANT_C, _COOLANT_LAG_S) if pumping else (ROOM_C, _COOLING_DOWN_S)
+        target, lag_s = (_COOLANT_C, _COOLANT_LAG_S) if self.pumping else (ROOM_C, _COOLING_DOWN_S)
         self.coolant_c = target + (self.coolant_c - target) * math.exp((before - self._time) / lag_s)
 
     def inject(self, fault: Fault) -> None:
@@ -80,8 +94,21 @@ class BssEmulator(Emulator):
         self._pump_since = math.inf
         self.stored["ECH"] = 1
 
+    def press(self, button: Button) -> None:
+        self.advance()
+        self._obey(button)
+
+    def turn_key(self, *, on: bool) -> None:
+        """The key switch, the emergency stop and the mains act alike. The host's port stays open."""
+        self.advance()
+        self._powered = on
+        if not on:
+            self.power_cycle()
+
     def respond(self, request: str) -> bytes:
         self.advance()
+        if not self._powered:
+            return b""
         addressed = re.fullmatch(rf"(?:>|\${SERIAL_NUMBER:03d})(\S*)", request)
         reply = addressed and self._obey(addressed[1])
         return b"\r\n" + reply.ljust(15).encode() if reply and self.stored["ECH"] else b""
@@ -118,7 +145,7 @@ class BssEmulator(Emulator):
 
     def _state(self) -> str:
         if self.lamp_firing:
-            return "fire auto  qs" if self._q_switching else "fire auto"
+            return "fire auto  qs" if self.q_switching else "fire auto"
         return "simmer" if self._simmer else "standby"
 
     def _pump(self, command: str) -> str:
@@ -127,11 +154,11 @@ class BssEmulator(Emulator):
         if command == "P0":
             self._pump_since = math.inf
             self._stop_lamp()
-        return f"CG pump       {int(self._pump_since < math.inf)}"
+        return f"CG pump       {self.pumping:d}"
 
     def _refusals(self) -> dict[str, bool]:
         return {
-            "water flow": self._time < self._pump_since + _FLOW_DELAY_S,
+            "water flow": self._time < self._pump_since + self.flow_delay_s,
             "I/O connector": Fault.INTERLOCK in self.faults,
             f"tp CG < {_COLDEST_C:.0f} d": self.coolant_c < _COLDEST_C,
         }
@@ -171,7 +198,7 @@ class BssEmulator(Emulator):
     def _readings(self) -> dict[str, str]:
         tripped = int(any(self._refusals().values()))
         return {
-            "WOR": f"I {tripped} F {2 * self.lamp_firing} S {self._simmer:d} Q {2 * self._q_switching}",
+            "WOR": f"I {tripped} F {2 * self.lamp_firing} S {self._simmer:d} Q {2 * self.q_switching}",
             "X": self.firmware,
             "SN": f"S/Number    {SERIAL_NUMBER:03d}",
             "F": f"freq.  {self.repetition_hz:5.2f} Hz",

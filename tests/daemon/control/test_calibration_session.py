@@ -85,7 +85,7 @@ async def test_a_scheduled_procedure_waits_for_the_operator(tmp_path):
     calibrations.scheduled.append("trial")
     async with running(tmp_path, without=["cell"], calibrations=calibrations) as rig:
         await rig.reach("calibrating")
-        assert await rig.frame(200) == Condition.CALIBRATION
+        assert Condition.CALIBRATION | Condition.HELD in await rig.frame(200)
         assert rig.instrument.status()["state_detail"] == "turn the polarizer"
         await rig.instrument.command("calibrate", {"procedure": "continue"})
         await rig.good_frame(60)
@@ -97,13 +97,13 @@ async def test_a_scheduled_procedure_waits_for_the_operator(tmp_path):
     [
         (lambda session: session.detune(500), "outside its limits"),
         (lambda session: session.profiles(1), "no usable profiles"),
-        (lambda session: session.operator("come"), "operator did not continue"),
         (lambda session: 1 / 0, "division by zero"),
     ],
 )
 async def test_a_procedure_that_fails_raises_an_alarm_and_measuring_goes_on(tmp_path, procedure, cause):
-    options = {"without": ["cell", "lock_signal"], "keys": {"control": {"operator_wait_s": 60}}}
-    async with running(tmp_path, calibrations=OneProcedure(procedure), **options) as rig:
+    async with running(
+        tmp_path, calibrations=OneProcedure(procedure), without=["cell", "lock_signal"]
+    ) as rig:
         await start(rig)
         await rig.good_frame(400)
         assert cause in rig.events.alarms["calibration_failed"].message

@@ -123,14 +123,15 @@ async def test_the_command_line_reaches_the_service_however_long_its_folders_nam
         send_command(state_dir, "measure", {})
 
 
-async def test_a_command_whose_sender_has_given_up_does_not_run(tmp_path, monkeypatch):
+async def test_of_the_commands_whose_sender_has_given_up_only_a_stop_runs(tmp_path, monkeypatch):
     async with service(tmp_path / "state") as rig:
         monkeypatch.chdir(tmp_path / "state")
-        with socket.socket(socket.AF_UNIX) as impatient:
-            impatient.connect("command.sock")
-            impatient.sendall(request(rig.clock) + b"\n")
+        for command in ("standby", "measure"):
+            with socket.socket(socket.AF_UNIX) as impatient:
+                impatient.connect("command.sock")
+                impatient.sendall(request(rig.clock, id=command, command=command) + b"\n")
         assert "no fault" in await asyncio.to_thread(send_command, tmp_path / "state", "clear_fault", {})
-        assert rig.instrument.state == "measuring"
+        assert rig.instrument.state == "standby"
 
 
 @pytest.fixture

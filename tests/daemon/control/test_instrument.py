@@ -108,7 +108,8 @@ async def test_nothing_emits_unless_the_site_file_enables_it(tmp_path):
 
 @pytest.mark.parametrize("name", ["laser", "seeder", "cell", "lock_signal"])
 async def test_link_faults_and_power_cycles_mend_themselves(tmp_path, name):
-    async with running(tmp_path, timeout_s=0.3) as rig:
+    keys = {"control": {"restart_after_power_loss": True}}
+    async with running(tmp_path, timeout_s=0.3, keys=keys) as rig:
         emulator = rig.truth.emulators[name]
         for fault in (Fault.GARBAGE, Fault.LATE_REPLY, Fault.POWER_CYCLE):
             await rig.good_frame(1000)
@@ -187,6 +188,15 @@ async def test_an_interlock_that_closes_again_between_two_looks_latches_too(tmp_
         assert rig.instrument.state == "fault"
 
 
+async def test_a_seeder_that_a_person_shuts_down_stays_off(tmp_path):
+    async with running(tmp_path, without=["laser", "cell", "lock_signal"]) as rig:
+        await rig.good_frame()
+        rig.truth.seeder.respond("OUTP1 0")
+        rig.truth.seeder.respond("OUTP2 0")
+        await rig.clock.sleep(60)
+        assert (rig.instrument.state, rig.truth.seeder.diode_on) == ("fault", False)
+
+
 async def test_standby_is_confirmed_and_survives_a_restart(tmp_path):
     async with running(tmp_path, without=HAND_TUNED) as rig:
         await rig.good_frame()
@@ -233,15 +243,16 @@ async def test_an_interlock_in_the_last_moment_before_a_restart_latches(tmp_path
     assert "laser" in orders.load_orders(tmp_path).fault
 
 
-async def test_a_stored_latch_is_read(tmp_path):
-    shutil.copy(SAMPLES / "control_v1.json", tmp_path / "control.json")
+@pytest.mark.parametrize(("version", "holds"), [(1, {}), (2, {"aircraft": "held on command"})])
+async def test_stored_orders_of_every_version_are_read(tmp_path, version, holds):
+    shutil.copy(SAMPLES / f"control_v{version}.json", tmp_path / "control.json")
     stored = orders.load_orders(tmp_path)
-    assert (stored.standby, stored.fault) == (True, "laser: external interlock open")
+    assert (stored.standby, stored.fault, stored.holds) == (True, "laser: external interlock open", holds)
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [("", "damaged"), ('{"format_version": 1}', "damaged"), ('{"format_version": 2}', "newer")],
+    [("", "damaged"), ('{"format_version": 1}', "damaged"), ('{"format_version": 3}', "newer")],
 )
 async def test_a_latch_that_cannot_be_read_counts_as_a_fault(tmp_path, content, cause):
     (tmp_path / "control.json").write_text(content)
