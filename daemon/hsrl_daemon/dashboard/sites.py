@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import date
 from itertools import count
 from typing import Any
@@ -22,7 +23,7 @@ HISTORY_MS = 86_400_000
 MAX_BLOCKS = 1500
 MAX_SITES = 16
 
-TOPICS = ("availability", "status", "housekeeping", "profile", "event", "signals")
+TOPICS = ("availability", "status", "housekeeping", "profile", "summary", "event", "signals")
 
 
 class RecentBlocks:
@@ -58,7 +59,8 @@ class RecentBlocks:
             return True
         full = len(self._blocks) == MAX_BLOCKS
         start_ms = next(iter(self._blocks)) if full else self.latest_ms - HISTORY_MS
-        return time_ms > start_ms and time_ms not in self._blocks
+        held = self.at(time_ms)
+        return time_ms > start_ms and (held is None or held.summary_only)
 
     def span(self) -> dict[str, int | None]:
         times = self._blocks
@@ -166,6 +168,11 @@ class WatchedSites:
             case "profile":
                 block = parse_object(payload)
                 station.blocks.add(thin_block(time_ms(block.get("time")), block))
+            case "summary":  # on a slow link, a station may send no profiles
+                summary = parse_flat(payload)
+                if station.blocks.at(centre_ms := time_ms(summary.get("time"))) is None:
+                    block = {**summary, "range": [], "altitude_m": station.status.get("altitude_m")}
+                    station.blocks.add(replace(thin_block(centre_ms, block), summary_only=True))
             case "event":
                 event = parse_flat(payload)
                 station.events.add(time_ms(event.get("time")), event)

@@ -44,6 +44,8 @@ class ThinnedBlock:
     step_km: float
     words: NDArray[np.uint16]
     """[field of PROFILE_FIELDS, height]"""
+    summary_only: bool = False
+    """Its profiles have not come, and the archive may supply them."""
 
 
 def thin_block(time_ms: int, block: Mapping[str, Any]) -> ThinnedBlock:

@@ -14,6 +14,7 @@ from hsrl_daemon.dashboard.health import Level, assess
 from hsrl_daemon.dashboard.sites import TOPICS, WatchedSites
 from hsrl_daemon.dashboard.thinning import PROFILE_BINS, PROFILE_FIELDS, pack
 from hsrl_daemon.dashboard.trends import MAX_EVENTS
+from hsrl_daemon.mqtt import payloads
 from hsrl_processing.flags import BlockQuality
 from tests.daemon.dashboard.station import START, product, profile, status
 
@@ -55,6 +56,16 @@ def test_an_outage_without_a_range_grid_is_a_flagged_block(stations):
     stations.receive("alpha", "profile", profile(product(flags=BlockQuality.NO_DATA, bins=0)))
     (block,), _ = unpack(stations)
     assert (block["grade"], block["bins"], block["optical_depth"]) == ("flagged", 0, None)
+
+
+def test_a_summary_stands_in_for_a_profile_that_is_not_sent(stations):
+    stations.receive("alpha", "status", status(altitude_m=500))
+    send(stations, 0)
+    for number in (0, 1):
+        stations.receive("alpha", "summary", payloads.encode(payloads.summary(product(number))))
+    blocks, _ = unpack(stations)
+    assert [(block["bins"], block["cloud_base_km"]) for block in blocks] == [(4, 9), (0, 9)]
+    assert [stations.by_name["alpha"].blocks.lacks(block["time"]) for block in blocks] == [False, True]
 
 
 def test_late_and_repeated_blocks_take_their_places_and_old_ones_go(stations):

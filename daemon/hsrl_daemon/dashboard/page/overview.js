@@ -40,8 +40,10 @@ function showStations({ stations, station }) {
 
 function showLatest(block, station, look) {
   const flags = block ? flagNames(block.block_quality, look.block_quality) : "";
-  const current =
-    !OUTDATED.includes(station?.verdict.condition) && Number.isFinite(station?.status.block_age_s);
+  // The age counts from when the block was made, which for a backlog of files is long after its time.
+  const { block_age_s: age, clock_speed: speed } = station?.status ?? {};
+  const lag = (station?.now - block?.end) / 1000 - age;
+  const current = !OUTDATED.includes(station?.verdict.condition) && Number.isFinite(age) && lag < 3600 + 60 * (speed || 1);
   const when = current
     ? `${duration(station.status.block_age_s)} ago`
     : block && blockTime(block).slice(0, 10);
@@ -74,7 +76,7 @@ function showLatest(block, station, look) {
 }
 
 function eventRow({ time, kind, name, severity, message }) {
-  const className = kind === "alarm" ? (severity === "error" ? "error" : "warning") : "";
+  const className = severity === "error" ? "error" : kind === "alarm" || severity === "warning" ? "warning" : "";
   const text = element(
     "span",
     {},
