@@ -21,6 +21,7 @@ _COMMANDS = {
     "process": "Process raw files into CF netCDF products.",
     "inspect": "Say what a file holds, or draft a site file from raw files.",
     "calibrate": "Make a calibration from recorded files.",
+    "report": "Write a quality report, with a picture and a verdict for each test.",
     "plot": "Draw products, signals or calibrations.",
     "export": "Write the raw archive as Licel files.",
     "retrieve": "Retrieve profiles from elastic, Raman and Doppler lidars.",

@@ -8,8 +8,6 @@ from typing import Annotated, Any
 import typer
 
 from hsrl_daemon.config import load_config
-from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.licel import scan_licel
 from hsrl_processing.inspection.kinds import identify
 from hsrl_processing.inspection.site_draft import draft_site_file
 from hsrl_processing.inspection.summaries import Summary, summarise, summarise_site
@@ -22,20 +20,18 @@ _MOST_ROWS = 40
 
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(help="Any supported file; its content shows the kind.")],
+    file: Annotated[Path, typer.Argument(help="Any supported file. With --draft, a folder too.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
-    draft: Annotated[bool, typer.Option("--draft", help="Print a site file for a Licel file.")] = False,
+    draft: Annotated[bool, typer.Option("--draft", help="Print a site file for Licel files.")] = False,
     timezone: Annotated[str, typer.Option(help="IANA zone of the times in a Licel header.")] = "UTC",
 ) -> None:
     """Say what a file is and what it holds, or why it cannot be used."""
     if draft and as_json:
         raise typer.BadParameter("a draft is TOML, so leave out --json", param_hint="--draft")
-    kind = identify(file)
-    if draft and kind != "licel":
-        raise FormatError(file, f"a site file is drafted from a Licel file, and this is of the kind {kind}")
     if draft:
-        print(draft_site_file(scan_licel(file, timezone)[0], timezone), end="")
+        print(draft_site_file(file, timezone), end="")
         return
+    kind = identify(file)
     content = summarise_site(load_config(file)) if kind == "site" else summarise(file, kind, timezone)
     summary = {"kind": kind, **content}
     print(json.dumps(summary, allow_nan=False) if as_json else "\n".join(_lines(summary)))

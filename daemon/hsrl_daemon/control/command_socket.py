@@ -9,19 +9,21 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.errors import HsrlError
-
-if TYPE_CHECKING:
-    from hsrl_daemon.control.commands import CommandHandler
 
 _NAME = "command.sock"
 _LONGEST_LINE = 4096
 _REQUEST_LIMIT_S = 5.0
 _TAKEN = b" "
 """Sent as soon as a request is read, ahead of the reply."""
+
+
+class Handler(Protocol):
+    async def answer(self, payload: bytes, *, source: str, max_age_s: float | None) -> Mapping[str, object]:
+        """The reply, with `ok` and `message`."""
 
 
 class NoServiceError(HsrlError):
@@ -51,7 +53,7 @@ def _address(state_dir: Path) -> Iterator[str]:
         os.close(folder)
 
 
-async def serve_commands(handler: "CommandHandler", state_dir: Path) -> None:
+async def serve_commands(handler: Handler, state_dir: Path) -> None:
     """For ever. Only the service's user and group may connect. The caller holds the state folder's lock."""
     path = socket_path(state_dir)
     path.unlink(missing_ok=True)
@@ -71,7 +73,7 @@ async def serve_commands(handler: "CommandHandler", state_dir: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-async def _converse(handler: "CommandHandler", connection: socket.socket) -> None:
+async def _converse(handler: Handler, connection: socket.socket) -> None:
     loop, request = asyncio.get_running_loop(), b""
     with suppress(OSError):
         async with asyncio.timeout(_REQUEST_LIMIT_S):

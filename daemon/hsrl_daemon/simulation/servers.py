@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.devices import MODELS
+from hsrl_daemon.simulation.operator import serve_operator
 from hsrl_daemon.simulation_settings import Simulation, clock_for, device_addresses
 from hsrl_drivers.licel.settings import LicelSettings
 from hsrl_drivers.simulated.bench import Bench
@@ -35,6 +36,9 @@ async def serve_bench(config: SiteConfig, simulation: Simulation) -> None:
             except OSError as error:
                 raise ConfigError(f"{key}: cannot serve {address}: {error.strerror}") from None
             print(f"{key:34}{address}")
+        if config.storage:
+            servers.callback(asyncio.create_task(serve_operator(config, bench)).cancel)
+            await asyncio.sleep(0)  # lets it begin to listen
         print(f"Ready at {clock.now():%F %T} UTC, {clock.speed:g} times real time. Ctrl-C stops.", flush=True)
         await stop.wait()
 

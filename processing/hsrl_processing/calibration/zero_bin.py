@@ -56,19 +56,21 @@ class ZeroBinCheck:
     def mistake(self) -> str:
         """Empty unless the signal shows that the zero bin is wrong."""
         if self.pulse:
-            offset = self.pulse.position - self.zero_bin
-            if abs(offset) <= max(_TOLERANCE_BINS, _TOLERANCE_M / self.bin_width_m):
+            if abs(self.pulse.position - self.zero_bin) <= max(_TOLERANCE_BINS, _TOLERANCE_M / self.bin_width_m):
                 return ""
+            error_m = abs(self.pulse.zero_bin - self.zero_bin) * self.bin_width_m
             return (
                 f"{self.key} is {self.zero_bin}, but the outgoing pulse shows that it should be"
-                f" {self.pulse.zero_bin}; ranges are wrong by {abs(offset) * self.bin_width_m:.0f} m"
+                f" {self.pulse.zero_bin}; ranges are wrong by {error_m:.0f} m"
             )
         count = max(math.ceil(_EARLY_RETURN_M / self.bin_width_m), 3)
         lit = self.signal > max(
             _EARLY_RETURN_SHARE * self.signal.max(), _FIRST_LIGHT_SIGMAS * _noise(self.signal)
         )
-        if count <= self.zero_bin <= lit.size and lit[self.zero_bin - count : self.zero_bin].all():
-            return f"{self.key} is {self.zero_bin}, but the return has begun by bin {np.argmax(lit)}"
+        # Ringing also fills early bins, but it changes sign within the range of the sky's return.
+        around = slice(self.zero_bin - count, self.zero_bin + math.ceil(_SKY_M[0] / self.bin_width_m))
+        if count <= self.zero_bin < lit.size and lit[around].all():
+            return f"{self.key} is {self.zero_bin}, but the return of the sky begins well before that bin"
         return ""
 
 
@@ -91,7 +93,11 @@ def check_zero_bins(profiles: Sequence[Profile], channels: Channels) -> Iterator
 
 
 def zero_bin_mistakes(profiles: Sequence[Profile], channels: Channels) -> list[str]:
-    """A sentence for each `zero_bin` that the profiles of the sky contradict."""
+    """A sentence for each `zero_bin` that the profiles of the sky contradict.
+
+    In a lidar that shows no pulse, a thin cloud within the overlap zone can pass for one. A cloud moves, so
+    a sentence counts only if several blocks repeat it.
+    """
     checks = check_zero_bins([profile for profile in profiles if not profile.condition], channels)
     return [mistake for check in checks if (mistake := check.mistake)]
 

@@ -66,6 +66,8 @@ def _netcdf_kind(path: Path) -> str:
 def _text_kind(path: Path, head: str) -> str:
     if head.lstrip().lower().startswith("filename:") and "number of gates" in head.lower():
         return "halo"
+    if head.lstrip().startswith("{") and '"procedure"' in head:
+        return "calibration"
     if _SITE_SECTION.search(head):
         return "site"
     if is_aeronet(head):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hsrl_processing.arrays import Floats
+from hsrl_processing.calibration.history import read_record
 from hsrl_processing.companion.formats.aeronet import read_aeronet
 from hsrl_processing.companion.formats.halo import read_halo
 from hsrl_processing.companion.formats.retrieval_file import read_retrieval
@@ -187,6 +188,11 @@ def summarise_site(config: StationSettings) -> Summary:
     }
 
 
+def _calibration(path: Path) -> Summary:
+    record = read_record(path)
+    return {**record.model_dump(include={"procedure", "time", "accepted", "message"}), **record.values}
+
+
 def _product(path: Path) -> Summary:
     with ProductFile(path) as file:
         return {
@@ -256,6 +262,7 @@ _SUMMARIES: dict[str, Callable[[Path], Summary]] = {
     ),
     "afterpulse": _afterpulse,
     "table": _table,
+    "calibration": _calibration,
     "product": _product,
     "retrieval": _retrieval,
     "halo": _halo,

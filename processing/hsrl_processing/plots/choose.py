@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hsrl_processing.calibration.history import read_record
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
 from hsrl_processing.flags import flag_names
@@ -18,6 +19,7 @@ from hsrl_processing.formats.raw import raw_format, read_profiles
 from hsrl_processing.inspection.kinds import identify
 from hsrl_processing.inspection.traces import REFERENCE_RANGE_M, raw_signals
 from hsrl_processing.plots import diagnostics
+from hsrl_processing.plots.calibration import plot_record
 from hsrl_processing.plots.profiles import MOST_PROFILES, plot_profiles
 from hsrl_processing.plots.quicklook import plot_quicklook
 from hsrl_processing.plots.recording import Recording, open_products, open_retrieval, period
@@ -40,6 +42,7 @@ _SORTS = {
     "retrieval": ("retrieval", "quicklook", "profile"),
     "overlap": ("overlap", "overlap"),
     "iodine_scan": ("iodine_scan", "iodine-scan"),
+    "calibration": ("calibration", "calibration"),
     "raw": ("raw", "rayleigh", "signals"),
 }
 """By kind of file: what it can be mixed with, and then the plots that it gives."""
@@ -79,6 +82,8 @@ def plot(given: Sequence[Path], request: Request) -> None:
         case "overlap":
             top_km = request.top_km or _OVERLAP_TOP_KM
             diagnostics.plot_overlap_table(read_overlap(first), first.name, top_km, request.output)
+        case "calibration":
+            plot_record(read_record(first), request.output)
         case "iodine_scan":
             diagnostics.plot_iodine_scan(read_iodine_scan(first), first.name, request.output)
         case "raw" if request.kind == "signals" or not (request.kind or request.config):
@@ -95,7 +100,7 @@ def _gather(given: Sequence[Path], *, raw_only: bool) -> dict[Path, str]:
             kind = "raw" if raw_format(path) else identify(path)
             if kind not in _SORTS:
                 raise FormatError(
-                    path, "expected products, a retrieval, raw profiles, an overlap table or an iodine scan"
+                    path, "expected products, a retrieval, raw profiles, a calibration or its table"
                 )
             files[path] = kind
         elif found := _within(path, raw_only=raw_only):

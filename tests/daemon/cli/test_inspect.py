@@ -136,7 +136,7 @@ def test_a_draft_loads_and_says_what_to_check(saved):
     assert roles == {"parallel": "BT0#2", "molecular": "BT0#1"}
     assert (site.name, site.latitude, site.altitude_m) == ("sao_paul", -23.3, 757)
     assert '# perpendicular = { dataset = "BT1"' in text
-    assert "CHECK: the roles are guesses" in text
+    assert '"BT0#1", zero_bin = 0 }  # CHECK: by its label' in text
 
 
 def test_a_draft_invents_no_channel_and_survives_a_wrong_position(saved):

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hsrl_processing.arrays import Floats
-from hsrl_processing.averaging import segment_means
+from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.averaging import running_mean, segment_means
 from hsrl_processing.calibration.procedures.findings import Findings
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.signals import Signals
@@ -21,7 +21,7 @@ CHANNELS = ("parallel", "molecular", "perpendicular")
 """Those of the main telescope."""
 AGREEMENT = 0.05
 """The root mean square deviation of the quadrants from their mean, up to which they count as alike."""
-_RESOLUTION_M = 60.0
+_RESOLUTION_M, _PERSISTENT_SEGMENTS = 60.0, 7
 _WEAKEST_QUADRANT = 0.5
 """Of the mean signal. Normalizing would hide a quadrant that is blocked at every range."""
 
@@ -78,15 +78,18 @@ def _judge(
     deviation, change = deviations(value)
     mean = value[:4].mean(axis=0)
     noise = np.sqrt(variance.mean(axis=0)) / np.where(mean > 0, mean, np.nan)
+    if (
+        channel != "perpendicular" and not np.median(noise[inside]) < AGREEMENT
+    ):  # clear air leaves that one weak
+        return f"the {channel} channel is too noisy; record for longer, or lower schedule.telecover_range_m"
     # Noise alone gives a deviation of about 0.9 sigma, and hardly ever one of 3.
-    differs = ~(np.sqrt(np.mean(deviation**2, axis=0)) <= np.hypot(AGREEMENT, 3 * noise))
-    differs &= np.isfinite(value).all(axis=0) | (range_m < range_m[np.argmax(~differs)])  # clouds may clip
-    top = int(max(np.flatnonzero(differs), default=-1))
-    full_m = float(range_m[top] + bins * (grid_m[1] - grid_m[0]) / 2) if top >= 0 else 0.0
+    tolerance = np.hypot(AGREEMENT, 3 * noise)
+    differs = _persistent(np.sqrt(np.mean(deviation**2, axis=0)) > tolerance)
+    full_m = float(max(range_m[differs] + bins * (grid_m[1] - grid_m[0]) / 2, default=0))
     findings.values[f"{channel}_full_overlap_m"] = round(full_m)
     if full_m <= window_m[0]:
         return None
-    if np.nanmax(abs(change[differs & (range_m > window_m[0])]), initial=0) > AGREEMENT:
+    if (_persistent(abs(change) > tolerance) & inside).any():
         return (
             f"the air changed during the test, as the two north measurements of the {channel} channel show;"
             " repeat it under a steady sky, or change schedule.telecover_range_m"
@@ -95,6 +98,11 @@ def _judge(
         f"the quadrants of the {channel} channel differ by more than {AGREEMENT:.0%} up to {full_m:.0f} m;"
         " align the beam, or raise schedule.telecover_range_m if the overlap is meant to be that long"
     )
+
+
+def _persistent(holds: Mask) -> Mask:
+    """Where most neighbours agree. The edge of a layer moves by a segment or two while the test runs."""
+    return running_mean(holds.astype(float), np.ones(_PERSISTENT_SEGMENTS)) > 0.5
 
 
 def deviations(normalized: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,61 @@
+"""The outgoing pulse gives the zero bin, and the sky does not pass for a pulse."""
+
+from datetime import UTC, datetime
+
+import pytest
+
+from hsrl_drivers.simulated import Flaws, Layer, Lidar, Scene
+from hsrl_drivers.simulated.lidar import Beam
+from hsrl_processing.calibration.zero_bin import check_zero_bins, zero_bin_mistakes
+from hsrl_processing.settings.instrument import Channel, Channels
+from tests.support import simulated
+
+NIGHT = datetime(2025, 6, 1, 16, tzinfo=UTC)
+HAZE = Layer("marine", 0, 1200, 3e-6)
+
+
+def profiles(*layers, beam=None, **flaws):
+    lidar = Lidar(Scene([HAZE, *layers]), bins=600, flaws=Flaws(**flaws))
+    return simulated.profiles(lidar, NIGHT, 1, beam=beam)
+
+
+def channels(zero_bin):
+    names = ("parallel", "perpendicular", "molecular", "wide_fov")
+    return Channels(**{name: Channel(dataset=f"BT{n}", zero_bin=zero_bin) for n, name in enumerate(names)})
+
+
+@pytest.mark.parametrize("pulse", ["normal", "clipping", "tail"])
+@pytest.mark.parametrize("zero_bin", [0, 9, 70])
+def test_the_pulse_gives_the_zero_bin(pulse, zero_bin):
+    sky = profiles(
+        zero_bin=zero_bin, outgoing_pulse=pulse, perpendicular_delay_bins=0.8, molecular_delay_bins=-0.8
+    )
+    assert next(check_zero_bins(sky, channels(0))).pulse.zero_bin == zero_bin
+    assert zero_bin_mistakes(sky, channels(zero_bin)) == []
+    assert zero_bin_mistakes(sky, channels(zero_bin + 3))[0].startswith(
+        f"channels.parallel.zero_bin is {zero_bin + 3}, but the outgoing pulse shows that it should be {zero_bin};"
+    )
+
+
+def test_the_position_is_good_to_a_tenth_of_a_bin():
+    sky = profiles(zero_bin=9, outgoing_pulse="normal", perpendicular_delay_bins=0.3)
+    parallel, perpendicular, *_ = check_zero_bins(sky, channels(9))
+    assert (parallel.pulse.position, perpendicular.pulse.position) == pytest.approx((9, 9.3), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("base_m", "thickness_m", "backscatter"),
+    [(0, 200, 2e-3), (110, 200, 2e-3), (300, 200, 2e-3), (2000, 200, 2e-3), (2000, 20, 3e-4)],
+)
+def test_fog_and_cloud_are_no_pulse(base_m, thickness_m, backscatter):
+    cloud = Layer("water_cloud", base_m, base_m + thickness_m, backscatter, edge_m=5)
+    assert zero_bin_mistakes(profiles(cloud, zero_bin=8, outgoing_pulse="absent"), channels(8)) == []
+
+
+def test_a_dark_profile_says_nothing():
+    assert zero_bin_mistakes(profiles(beam=Beam(emitting=0)), channels(8)) == []
+
+
+def test_without_a_pulse_a_return_before_the_zero_bin_is_noticed():
+    mistakes = zero_bin_mistakes(profiles(outgoing_pulse="absent"), channels(40))
+    assert "channels.parallel.zero_bin is 40, but the return of the sky begins well before" in mistakes[0]
