@@ -4,9 +4,13 @@ from datetime import UTC, datetime
 
 import pytest
 
+from hsrl_daemon.events import Events
+from hsrl_daemon.service.zero_bins import ZeroBinWatch
+from hsrl_drivers.clock import SystemClock
 from hsrl_drivers.simulated import Flaws, Layer, Lidar, Scene
 from hsrl_drivers.simulated.lidar import Beam
 from hsrl_processing.calibration.zero_bin import check_zero_bins, zero_bin_mistakes
+from hsrl_processing.profile import Block
 from hsrl_processing.settings.instrument import Channel, Channels
 from tests.support import simulated
 
@@ -59,3 +63,20 @@ def test_a_dark_profile_says_nothing():
 def test_without_a_pulse_a_return_before_the_zero_bin_is_noticed():
     mistakes = zero_bin_mistakes(profiles(outgoing_pulse="absent"), channels(40))
     assert "channels.parallel.zero_bin is 40, but the return of the sky begins well before" in mistakes[0]
+
+
+def test_the_service_raises_an_alarm_for_a_lasting_mistake_and_not_for_a_moving_cloud():
+    events = Events(SystemClock())
+    watch = ZeroBinWatch(channels(0), events)
+
+    def alarms_after(*skies):
+        for sky in skies:
+            watch.see(Block(NIGHT, 120, tuple(sky)))
+        return {name: event.message for name, event in events.alarms.items()}
+
+    clouds = [Layer("water_cloud", base_m, base_m + 20, 3e-4, edge_m=5) for base_m in (150, 165, 150)]
+    assert not alarms_after(*(profiles(cloud, outgoing_pulse="absent") for cloud in clouds))
+    late = profiles(zero_bin=8, outgoing_pulse="normal")
+    assert not alarms_after(late, late, [])
+    assert "should be 8; ranges are wrong by 60 m" in alarms_after(late)["wrong_zero_bin"]
+    assert not alarms_after(*[profiles()] * 3)

@@ -15,6 +15,7 @@ from hsrl_daemon.events import Events, timestamp
 from hsrl_daemon.mqtt.publisher import Publisher
 from hsrl_daemon.service.attempts import Attempts
 from hsrl_daemon.service.checkpoint import CHECKPOINT_FILE, Checkpoint
+from hsrl_daemon.service.zero_bins import ZeroBinWatch
 from hsrl_drivers.clock import Clock
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import HsrlError
@@ -51,6 +52,7 @@ class Production:
         self._in_hand: Block | None = None
         self._attempts = Attempts(self.config.state_directory)
         self._unstored: deque[tuple[Block, Product]] = deque()
+        self._zero_bins = ZeroBinWatch(self.config.channels, self.events)
         self._thread = ThreadPoolExecutor(1, "production")
         self._station = self.stations.as_configured(self.clock.now())
         self._checkpoint_file = self.config.state_directory / CHECKPOINT_FILE
@@ -161,6 +163,7 @@ class Production:
                 self.events.alarm("processing_failed", f"block {block.id}: {error}", cause=error)
             else:
                 self.events.clear("processing_failed")
+                self._zero_bins.see(block)
                 return product
         return empty_product(block, self._station, BlockQuality.PROCESSING_FAILED)
 

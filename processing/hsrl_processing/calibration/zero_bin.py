@@ -56,7 +56,9 @@ class ZeroBinCheck:
     def mistake(self) -> str:
         """Empty unless the signal shows that the zero bin is wrong."""
         if self.pulse:
-            if abs(self.pulse.position - self.zero_bin) <= max(_TOLERANCE_BINS, _TOLERANCE_M / self.bin_width_m):
+            if abs(self.pulse.position - self.zero_bin) <= max(
+                _TOLERANCE_BINS, _TOLERANCE_M / self.bin_width_m
+            ):
                 return ""
             error_m = abs(self.pulse.zero_bin - self.zero_bin) * self.bin_width_m
             return (
@@ -84,8 +86,8 @@ def check_zero_bins(profiles: Sequence[Profile], channels: Channels) -> Iterator
             own = channel.photon_zero_bin
             datasets["photon_zero_bin"] = (channel.photon_dataset, channel.zero_bin if own is None else own)
         for key, (dataset, zero_bin) in datasets.items():
-            traces = [t for profile in profiles for t in matching_traces(profile, dataset)[:1] if t.shots]
-            if traces:
+            found = [trace for profile in profiles for trace in matching_traces(profile, dataset)[:1]]
+            if traces := [trace for trace in found if trace.shots and trace.sums.size]:
                 signal, width_m = above_baseline(traces), traces[0].bin_width_m
                 yield ZeroBinCheck(
                     f"channels.{name}.{key}", zero_bin, width_m, signal, find_pulse(signal, width_m)
