@@ -37,7 +37,8 @@ def test_the_pulse_gives_the_zero_bin(pulse, zero_bin):
     assert next(check_zero_bins(sky, channels(0))).pulse.zero_bin == zero_bin
     assert zero_bin_mistakes(sky, channels(zero_bin)) == []
     assert zero_bin_mistakes(sky, channels(zero_bin + 3))[0].startswith(
-        f"channels.parallel.zero_bin is {zero_bin + 3}, but the outgoing pulse shows that it should be {zero_bin};"
+        f"channels.parallel.zero_bin is {zero_bin + 3}, but the outgoing pulse shows"
+        f" that it should be {zero_bin};"
     )
 
 

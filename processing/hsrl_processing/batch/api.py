@@ -101,6 +101,7 @@ def _load(files: Sequence[Path]) -> "xarray.Dataset":
     )
     texts = [name for name, variable in parts[0].items() if variable.dims == ("provenance",)]
     provenance = {
-        name: xarray.Variable.concat([part[name].variable for part in parts], "provenance") for name in texts
+        name: ("provenance", [text for part in parts for text in part[name].values], parts[0][name].attrs)
+        for name in texts
     }
     return blocks.assign(provenance).sortby("time")
