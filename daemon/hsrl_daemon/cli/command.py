@@ -18,6 +18,7 @@ _PROCEDURE = (
     "After `calibrate`: iodine_scan, dark, depolarization, rayleigh, off_line or telecover;"
     " or `continue` when one waits for you."
     " After `hold` or `release`: the name of the hold, such as aircraft."
+    " After `adjust`: the dataset, such as BT0."
 )
 _STORED = "The standby is stored for it, but the laser is NOT confirmed off: run `hsrl safe-stop`."
 
@@ -29,6 +30,8 @@ class Order(StrEnum):
     CALIBRATE = "calibrate"
     HOLD = "hold"
     RELEASE = "release"
+    ALIGN = "align"
+    ADJUST = "adjust"
 
 
 @app.command()
@@ -36,12 +39,18 @@ def command(
     order: Order,
     config: SiteFile,
     procedure: Annotated[str | None, typer.Argument(help=_PROCEDURE, metavar="[NAME]")] = None,
+    voltage: Annotated[int | None, typer.Option(help="For `adjust`: the PMT voltage to try, in V.")] = None,
+    discriminator: Annotated[
+        int | None, typer.Option(help="For `adjust`: the level to try, 0 to 63.")
+    ] = None,
 ) -> None:
-    """Tell the running service to stand by, measure, clear a fault, calibrate, or hold the beam."""
+    """Tell the running service to stand by, measure, clear a fault, calibrate, hold the beam, or align."""
     state_dir = state_directory(read_sections(config), config)
-    key = "input" if order in (Order.HOLD, Order.RELEASE) else "procedure"
+    key = {Order.HOLD: "input", Order.RELEASE: "input", Order.ADJUST: "dataset"}.get(order, "procedure")
+    given = {key: procedure or None, "voltage_v": voltage, "discriminator": discriminator}
+    arguments = {name: str(value) for name, value in given.items() if value is not None}
     try:
-        print(send_command(state_dir, order.name.lower(), {key: procedure} if procedure else {}))
+        print(send_command(state_dir, order.name.lower(), arguments))
     except (NoServiceError, HungServiceError) as error:
         if order is Order.STANDBY:
             with suppress(OSError):

@@ -27,9 +27,13 @@ class Request(_Identified):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     time: AwareDatetime = Field(description="When it was sent: ISO 8601, with the zone.")
-    command: Literal["standby", "measure", "clear_fault", "calibrate", "hold", "release"]
-    arguments: dict[Literal["procedure", "input"], _Name] = Field(
-        {}, description="`procedure` for `calibrate`, and `input` for `hold` and `release`."
+    command: Literal["standby", "measure", "clear_fault", "calibrate", "hold", "release", "align", "adjust"]
+    arguments: dict[Literal["procedure", "input", "dataset", "voltage_v", "discriminator"], _Name | float] = (
+        Field(
+            {},
+            description="`procedure` for `calibrate`; `input` for `hold` and `release`;"
+            " `dataset` with `voltage_v` or `discriminator` for `adjust`.",
+        )
     )
 
 

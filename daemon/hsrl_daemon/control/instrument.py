@@ -1,12 +1,13 @@
 """The instrument as the service sees it: it runs, takes commands, and says what each profile is worth."""
 
 import asyncio
-from collections.abc import Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
+from hsrl_daemon.control.alignment import Alignment
 from hsrl_daemon.control.emission import EmissionWatch
 from hsrl_daemon.control.holds import Holds
 from hsrl_daemon.control.laser import LaserMode
@@ -19,6 +20,7 @@ from hsrl_daemon.control.supervisor import Changes, Context
 from hsrl_daemon.control.supervisors import Supervisors, present
 from hsrl_daemon.devices import Devices
 from hsrl_daemon.events import Events, Flat
+from hsrl_daemon.logbook import LineSearch
 from hsrl_drivers.clock import Clock
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.profile import Block, Condition, Profile
@@ -69,7 +71,12 @@ class Instrument:
         self._watch = EmissionWatch(state_dir)
         context = Context(clock, events, self._changes, self._latch_fault, self._review)
         self._supervisors = Supervisors(devices, self._settings, context, self._watch)
-        self._machine = StateMachine(self._supervisors, self._settings, self._orders, calibrations)
+        self._alignment = Alignment(
+            devices.digitizer, self._supervisors.pmts, context, lambda: self.state in FIRING
+        )
+        self._machine = StateMachine(
+            self._supervisors, self._settings, self._orders, calibrations, self._alignment
+        )
         frame_s = devices.digitizer.frame_seconds if devices.digitizer else 0.0
         self._holds = Holds(self._settings, config.site, clock, events, frame_s)
         self._forbidden = bool(devices.laser or devices.seeder) and not self._settings.enable_emission
@@ -101,6 +108,7 @@ class Instrument:
                         group.create_task(each.follow_file(each.settings.file, interval_s, self._review))
                 group.create_task(self._keep_reviewing(interval_s))
                 group.create_task(self._keep_orders_saved())
+                group.create_task(self._alignment.run())
                 await self._machine.run()
         finally:
             self._running = False
@@ -111,6 +119,8 @@ class Instrument:
 
         The devices are asked once more first: a mode hop may have come since they were last read.
         """
+        if self._alignment.spoilt(began):  # useless for science already, and too frequent to ask the devices
+            return self._machine.condition_during(began, ended) | Condition.CALIBRATION
         profile_checks = self._supervisors.profile_checks
         answers = await asyncio.gather(
             *(supervisor.confirm(began, ended, self._settings.confirm_s) for supervisor, _ in profile_checks)
@@ -159,6 +169,10 @@ class Instrument:
             else:
                 self._events.clear("calibration_outdated")
 
+    def listen_to_line_searches(self, listener: Callable[[LineSearch], None]) -> None:
+        if self._supervisors.lock:
+            self._supervisors.lock.on_search = listener
+
     def status(self) -> Flat:
         supervisors = self._supervisors
         return {
@@ -201,9 +215,19 @@ class Instrument:
             return await self._hold(_only_argument(name, "input", arguments))
         if name == "release":
             return self._release(_only_argument(name, "input", arguments))
-        plain = {"standby": self._standby, "measure": self._measure, "clear_fault": self._clear_fault}
+        if name == "adjust":
+            self._require_beam_for_alignment()
+            return await self._alignment.adjust(arguments)
+        plain = {
+            "standby": self._standby,
+            "measure": self._measure,
+            "clear_fault": self._clear_fault,
+            "align": self._align,
+        }
         if name not in plain:
-            raise HsrlError(f"unknown command; expected {', '.join(plain)}, calibrate, hold or release")
+            raise HsrlError(
+                f"unknown command; expected {', '.join(plain)}, adjust, calibrate, hold or release"
+            )
         if arguments:
             raise HsrlError(f"{name} takes no arguments")
         return await plain[name]()
@@ -223,7 +247,22 @@ class Instrument:
         stopped = "the laser is stopped" if laser else "the laser is not ours to stop"
         return f"in standby: {stopped}" + (", and the PMT voltages are down" if pmts else "")
 
+    async def _align(self) -> str:
+        self._require_beam_for_alignment()
+        return self._alignment.start()
+
+    def _require_beam_for_alignment(self) -> None:
+        """Aligning never turns the beam on."""
+        if self.state not in FIRING or self.state is State.CALIBRATING:
+            raise HsrlError(
+                f"aligning needs the beam on and no calibration running; the state is {self.state}"
+            )
+
     async def _measure(self) -> str:
+        if self._alignment.active:
+            self._alignment.end()
+            if self.state in FIRING:
+                return "the alignment has ended, and the site file's settings return"
         if fault := self._orders.now.fault:
             raise HsrlError(f"a fault is latched ({fault}); clear it first")
         if self._forbidden:
@@ -301,6 +340,8 @@ class Instrument:
         self._calibrations.check(procedure)
         if self.state is not State.MEASURING:
             raise HsrlError(f"a calibration starts from measuring, and the state is {self.state}")
+        if self._alignment.busy:
+            raise HsrlError("a calibration needs the site file's settings; end the alignment with `measure`")
         self._machine.procedure = procedure
         self._machine.interrupt(State.CALIBRATING, f"{procedure}, on command")
         return f"{procedure} has started"

@@ -6,6 +6,7 @@ from the point. An integrator removes f through the temperature, which has finer
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from hsrl_daemon.control.fingerprint import CURVATURE_PER_GHZ2, Match
@@ -14,6 +15,7 @@ from hsrl_daemon.control.seeder import SETTLED_GHZ, SeederSupervisor
 from hsrl_daemon.control.settings import Control
 from hsrl_daemon.control.supervisor import Context, DeviceSupervisor
 from hsrl_daemon.events import Flat
+from hsrl_daemon.logbook import LineSearch, Sweep
 from hsrl_drivers.device import DeviceError
 from hsrl_drivers.lock_signal import LockSignal
 
@@ -73,6 +75,7 @@ class FrequencyLock(SignalSupervisor):
     def __init__(self, signal: LockSignal, seeder: SeederSupervisor, context: Context, settings: Control):
         super().__init__(signal, context, settings)
         self.detects_lock = True
+        self.on_search: Callable[[LineSearch], None] = lambda _: None
         self._seeder = seeder
         self._line: _Line | None = None
         self._tracking = False
@@ -90,7 +93,11 @@ class FrequencyLock(SignalSupervisor):
         """Where the line was found, in words; empty if nowhere."""
         self._line = None
         seeder, ghz_per_k = self._seeder, self._seeder.settings.tuning_ghz_per_k
-        if not (match := await search(seeder, self._ratio, self._context.clock)):
+        sweeps: list[Sweep] = []
+        match = await search(seeder, self._ratio, self._context.clock, sweeps)
+        line_c = match.centre_ghz / ghz_per_k if match else None
+        self.on_search(LineSearch(time=self._context.clock.now(), sweeps=sweeps, line_c=line_c))
+        if not match:
             await seeder.tune(seeder.home_c)
             return ""
         seeder.home_c = match.centre_ghz / ghz_per_k

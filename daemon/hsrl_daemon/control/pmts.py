@@ -36,6 +36,10 @@ class PmtSupervisor(DeviceSupervisor):
             self._raised = raised
             self._change_course("the PMT voltages")
 
+    def forget_working_voltages(self) -> None:
+        """After a trial, whose voltages must not pass for the working ones."""
+        self._working = None
+
     async def _read_and_correct(self) -> str:
         wanted = self._raised
         there = wanted is None or await (self._unless_overruled(self._raise()) if wanted else self._lower())

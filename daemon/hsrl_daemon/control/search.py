@@ -8,6 +8,7 @@ import numpy as np
 
 from hsrl_daemon.control.fingerprint import ABOVE_GHZ, BELOW_GHZ, Match, find_line
 from hsrl_daemon.control.seeder import SeederSupervisor
+from hsrl_daemon.logbook import Sweep
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.link import together
 
@@ -20,11 +21,12 @@ _STALL_PERIODS = 1.3
 
 
 async def search(
-    seeder: SeederSupervisor, ratio: Callable[[], Awaitable[float]], clock: Clock
+    seeder: SeederSupervisor, ratio: Callable[[], Awaitable[float]], clock: Clock, seen: list[Sweep]
 ) -> Match | None:
     """Where a mode hop is likeliest to have left the line first, then everywhere inside the limits.
 
-    The match's frequency is the seeder's tuning coefficient times its temperature.
+    The match's frequency is the seeder's tuning coefficient times its temperature. The readings of each sweep
+    are added to `seen`.
     """
     settings = seeder.settings
     home = seeder.home_c * settings.tuning_ghz_per_k
@@ -39,13 +41,19 @@ async def search(
     await seeder.dither(raised=False)
     for sweep in sweeps:
         start, stop = np.clip(sweep, lowest, highest).tolist()
-        if match := await _sweep(seeder, ratio, clock, start, stop):
+        seen.append(Sweep(temperature_c=[], ratio=[]))
+        if match := await _sweep(seeder, ratio, clock, start, stop, seen[-1]):
             return match
     return None
 
 
 async def _sweep(
-    seeder: SeederSupervisor, ratio: Callable[[], Awaitable[float]], clock: Clock, start: float, stop: float
+    seeder: SeederSupervisor,
+    ratio: Callable[[], Awaitable[float]],
+    clock: Clock,
+    start: float,
+    stop: float,
+    seen: Sweep,
 ) -> Match | None:
     """One step for each reading, against the measured temperature, which lags behind its setpoint.
 
@@ -69,6 +77,8 @@ async def _sweep(
             setpoint -= step  # the two readings may be of different frequencies
         else:
             samples.append((frequency, reading))
+            seen.temperature_c.append(celsius)
+            seen.ratio.append(reading)
             arrived = abs(frequency - stop) < _SPARE_GHZ
             if (arrived or turn % _LOOK_EVERY == 0) and (match := find_line(*np.array(samples).T)):
                 return match

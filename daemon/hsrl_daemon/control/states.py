@@ -6,6 +6,7 @@ import math
 from collections import deque
 from enum import StrEnum, auto
 
+from hsrl_daemon.control.alignment import Alignment
 from hsrl_daemon.control.holds import Hold
 from hsrl_daemon.control.laser import LaserMode
 from hsrl_daemon.control.orders import StoredOrders
@@ -54,6 +55,7 @@ class StateMachine:
         settings: Control,
         orders: StoredOrders,
         calibrations: Calibrations | None,
+        alignment: Alignment,
     ) -> None:
         self.state = State.WARM_UP
         self.reason = ""
@@ -64,6 +66,7 @@ class StateMachine:
         self._settings = settings
         self._orders = orders
         self._calibrations = calibrations
+        self._alignment = alignment
         self._clock, self._events = supervisors.context.clock, supervisors.context.events
         self._changes = supervisors.context.changes
         self._history = deque([(-math.inf, Condition.NOT_MEASURING)], maxlen=256)
@@ -115,6 +118,8 @@ class StateMachine:
         if self.state in STOPPED:
             self._started = self._clock.monotonic()
         self.state, self.reason = state, reason
+        if state in STOPPED:
+            self._alignment.end()
         self._set_outputs()
         if state in STOPPED or state is State.HELD:
             self._events.clear("unlocked")
@@ -230,7 +235,7 @@ class StateMachine:
         profile_checks = [supervisor for supervisor, _ in self._supervisors.profile_checks]
         while self._calibrations:
             await self._changes.until(lambda: _all_ready(profile_checks))
-            if due := self._calibrations.due():
+            if not self._alignment.busy and (due := self._calibrations.due()):
                 self.procedure = due
                 self.interrupt(State.CALIBRATING, f"{due}, on schedule")
             await self._clock.sleep(_SCHEDULE_POLL_S)

@@ -85,6 +85,7 @@ class Service:
             self.publisher = Publisher(config.mqtt, config.site, outbox, events, self._commands)
         self._logbook = Logbook(config.require_storage().directory, config.site.name)
         events.listen(self._logbook.add_event)
+        self._instrument.listen_to_line_searches(self._logbook.add_line_search)
         self._monitor = Monitor(config, clock, self._logbook, self.publisher)
         self._usability = Usability(events)
         self._upkeep = Upkeep(clock, events, archive)
