@@ -25,7 +25,7 @@ BLOCKS, BINS, LOADS = 720, 4000, 5
 DAY = datetime(2025, 6, 1, tzinfo=UTC)
 
 STAGES = {
-    "five pictures with their axes": f"#sky[data-blocks='{BLOCKS}'] #feature_class .axes .height",
+    "seven pictures with their axes": f"#sky[data-blocks='{BLOCKS}'] #feature_class .axes .height",
     "all plots": "#overlap .ytick",
 }
 
@@ -49,12 +49,17 @@ def day_of_products():
         for name in ("backscatter", "extinction", "lidar_ratio", "particle_depolarization", "overlap"):
             made.values[name][:] = getattr(truth, name) * random.normal(1, 0.03, BINS)
             made.values[f"{name}_uncertainty"][:] = 0.03 * getattr(truth, name)
+        made.values["attenuated_backscatter"][:] = (
+            1.5e-6 * truth.scattering_ratio * random.normal(1, 0.03, BINS)
+        )
+        made.values["volume_depolarization"][:] = random.normal(0.05, 0.01, BINS)
         made.values["feature_class"][:] = truth.feature_class
         made.values["aerosol_optical_depth"][...] = truth.aerosol_optical_depth
         yield made
 
 
 def measure_page(folder):
+    (Path(folder) / "state").mkdir(exist_ok=True)  # as in a station's data folder
     began = time.perf_counter()
     with running("dashboard", "--data-dir", folder, "--http-port", 0) as server:
         address = server.stdout.readline().strip()
