@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from hsrl_daemon.cli.options import Broker, BrokerFile, DataFolder, OptionalSiteFile
-from hsrl_daemon.dashboard.glance import Glance, glance_at_broker, glance_at_folder
+from hsrl_daemon.dashboard.glance import Glance, glance_at_folder
 from hsrl_daemon.dashboard.health import (
     Level,
     alarm_messages,
@@ -71,6 +71,8 @@ def _glance(
     sources, clock = find_sources(config, broker, broker_config, data_dir), SystemClock()
     local = sources.directory and sources.directory.is_dir() and not (broker or broker_config or site)
     if sources.broker and not local:
+        from hsrl_daemon.dashboard.glance_broker import glance_at_broker  # the MQTT client is slow to load
+
         return asyncio.run(glance_at_broker(sources.broker, site or sources.site, clock, patience_s))
     assert sources.directory
     return glance_at_folder(sources.directory, sources.site, clock)

@@ -1,6 +1,6 @@
 """Tells iodine line 1109 from its neighbours in a sweep of the reference cell.
 
-It is the only strong line near 532.26 nm with two weak ones 5.04 and 6.78 GHz below it and nothing else
+It is the only strong line near 532.26 nm with two weak ones 5.0 and 6.8 GHz below it and nothing else
 nearby. Positions and relative depths are from the University of Wisconsin's table (Forkey's model, 1997).
 """
 
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsrl_processing.arrays import Floats
+from hsrl_processing.physics.iodine import NEIGHBOUR_GHZ, SECOND_NEIGHBOUR_GHZ
 
 BELOW_GHZ, ABOVE_GHZ = 9.0, 4.8
 """How far a sweep must reach on either side: past the pair, and past where 1110 has 1111 beside it."""
@@ -18,7 +19,7 @@ CURVATURE_PER_GHZ2 = 5.1
 
 # Depth relative to the peak of 1109, centre and standard deviation in GHz.
 _LINE_1109 = ((0.346, 0.318, 0.187), (0.567, 0.018, 0.249), (0.533, -0.324, 0.354), (0.021, -1.420, 0.332))
-_LINES = (_LINE_1109, ((0.058, -6.78, 0.38),), ((0.067, -5.04, 0.38),))
+_LINES = (_LINE_1109, ((0.058, SECOND_NEIGHBOUR_GHZ, 0.38),), ((0.067, NEIGHBOUR_GHZ, 0.38),))
 
 _SHIFTS_GHZ = np.linspace(-0.5, 0.5, 26)
 _SCALES = np.linspace(0.775, 1.275, 21)

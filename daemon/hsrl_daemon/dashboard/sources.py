@@ -8,7 +8,6 @@ from pydantic import ConfigDict, ValidationError
 
 from hsrl_daemon.dashboard.messages import parse_flat
 from hsrl_daemon.events import Flat
-from hsrl_daemon.mqtt.client import parse_broker, read_password, tls_context
 from hsrl_daemon.mqtt.settings import Mqtt
 from hsrl_daemon.status_socket import ask_status
 from hsrl_drivers.clock import Clock
@@ -44,7 +43,11 @@ def find_sources(
     if broker and broker_config:
         raise ConfigError("give --broker or --broker-config, not both")
     site = _read_site(config) if config else None
-    mqtt = parse_broker(broker) if broker else _read_broker(broker_config) if broker_config else None
+    mqtt = _read_broker(broker_config) if broker_config else None
+    if broker:
+        from hsrl_daemon.mqtt.client import parse_broker  # the MQTT client is slow to load
+
+        mqtt = parse_broker(broker)
     if site:
         mqtt = mqtt or site.mqtt
         directory = directory or (site.storage.directory if site.storage else None)
@@ -59,6 +62,8 @@ def find_sources(
 
 def check_credentials(broker: Mqtt) -> None:
     """Raises ConfigError now for what would make every connection fail."""
+    from hsrl_daemon.mqtt.client import read_password, tls_context
+
     read_password(broker)
     tls_context(broker)
 

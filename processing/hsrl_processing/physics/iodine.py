@@ -9,6 +9,9 @@ from hsrl_processing.physics.molecular import BOLTZMANN
 from hsrl_processing.station import IodineScan
 
 WAVELENGTH_NM = 532.0
+NEIGHBOUR_GHZ, SECOND_NEIGHBOUR_GHZ = -5.024, -6.764
+"""The two weak lines below line 1109, from its darkest point. The University of Wisconsin's table (after
+Forkey et al. 1997) has them at -5.04 and -6.78 GHz, and the darkest point at -0.016 GHz."""
 
 _MOLECULE_KG = 28.9644 * 1.66053907e-27
 _FREQUENCY_STEP_HZ = 5e6

@@ -187,6 +187,7 @@ _PICTURES: dict[str, tuple[str, Callable[[Figure, Record], None]]] = {
     "dark": ("Dark measurement", _by_range),
     "iodine_scan": ("Iodine scan", _iodine_scan),
     "depolarization": ("Depolarization calibration", _depolarization),
+    "off_line": ("Off-line measurement", _by_range),
     "rayleigh": ("Rayleigh fit", _rayleigh),
     "telecover": ("Telecover test", _telecover),
 }

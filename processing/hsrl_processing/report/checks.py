@@ -13,7 +13,7 @@ import numpy as np
 from hsrl_processing.calibration.history import CalibrationHistory, Record
 from hsrl_processing.calibration.procedures.dark import evaluate_dark
 from hsrl_processing.calibration.procedures.findings import Findings
-from hsrl_processing.calibration.procedures.iodine_scan import _WORST_LEAKAGE as WORST_LEAKAGE
+from hsrl_processing.calibration.procedures.iodine_scan import WORST_LEAKAGE
 from hsrl_processing.calibration.procedures.rayleigh import fit_clear_air
 from hsrl_processing.calibration.stations import Stations, site_file_values
 from hsrl_processing.calibration.zero_bin import check_zero_bins

@@ -17,19 +17,20 @@ from hsrl_processing.calibration.zero_bin import above_baseline, find_pulse
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.physics import iodine
 from hsrl_processing.physics.atmosphere import standard_atmosphere
+from hsrl_processing.physics.iodine import NEIGHBOUR_GHZ
 from hsrl_processing.preprocessing.datasets import average, find_trace
 from hsrl_processing.profile import Profile, Trace
 from hsrl_processing.settings.instrument import Channel
 from hsrl_processing.station import Station
 
-NEIGHBOUR_GHZ = -5.024
-"""The scan's ruler: the nearest weak line, from the darkest point of 1109 (University of Wisconsin)."""
-_WORST_LEAKAGE = 0.02
+WORST_LEAKAGE = 0.02
 """Of the molecular transmittance. With more, the laser is off the line or the cell is cold."""
 _WORST_TUNING_ERROR = 0.13
 """The weak line is looked for this far from its place, which keeps the next one, 1.7 GHz on, out of view."""
 _EMPTY_BINS = 24
 """Up to this many bins ahead of the pulse give its baseline."""
+_LEAST_UNCLIPPED = 0.15
+"""The share of the pulse's area that must lie in bins that do not clip."""
 _KEY = "the iodine scan"
 
 
@@ -45,7 +46,7 @@ def evaluate_iodine_scan(
     findings.note(molecular_gain=gain, molecular_transmittance=passed, aerosol_transmittance=leakage)
     findings.draw(frequency_ghz=fit.scan.frequency_hz / 1e9, transmission=fit.scan.transmission)
 
-    if leakage.value > _WORST_LEAKAGE * passed.value:
+    if leakage.value > WORST_LEAKAGE * passed.value:
         raise RetrievalError(
             f"the filter leaks {leakage.value:.2g} at the lock point; check the cell and the seeder"
         )
@@ -90,11 +91,7 @@ def stray_light(
         for channel in (channels.parallel, channels.molecular)
     )
     findings.draw(pulse_range_m=(bins + 0.5) * width_m, pulse=parallel.mean(axis=0))
-    if np.isnan(parallel + molecular).any():
-        raise RetrievalError(
-            "the outgoing pulse clips; dim it, or raise the input range of the parallel and the molecular"
-            " recorder, or leave the clipped bins out of schedule.stray_light_range_m"
-        )
+    parallel, molecular = _unclipped(parallel, channels.parallel), _unclipped(molecular, channels.molecular)
     if weights is None:
         weights = parallel.mean(axis=0) - parallel.mean()
     height = parallel @ weights
@@ -104,6 +101,24 @@ def stray_light(
             "schedule.stray_light_range_m should hold the outgoing pulse"
         )
     return height, molecular @ weights
+
+
+def _unclipped(pulses: Floats, channel: Channel) -> Floats:
+    """Behind the filter, the pulse often clips only off the line. Its shape is then known from the other
+    steps, and is fitted to the bins that remain.
+    """
+    clipped = np.isnan(pulses).any(axis=1)
+    shape, pulses = pulses[~clipped].sum(axis=0), pulses.copy()
+    shape -= shape.min()
+    for row in np.flatnonzero(clipped):
+        known = np.isfinite(pulses[row])
+        if not shape[known].sum() > _LEAST_UNCLIPPED * shape.sum():
+            raise RetrievalError(
+                f"the outgoing pulse clips in {channel.dataset}; dim it, or raise that recorder's input"
+                " range, or leave the clipped bins out of schedule.stray_light_range_m"
+            )
+        pulses[row, ~known] = np.polyval(np.polyfit(shape[known], pulses[row, known], 1), shape[~known])
+    return pulses
 
 
 def frequency_scale(frequency_ghz: Floats, transmission: Floats) -> float:

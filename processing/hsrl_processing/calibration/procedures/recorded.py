@@ -13,7 +13,6 @@ from hsrl_processing.calibration.procedures.dark import evaluate_dark
 from hsrl_processing.calibration.procedures.depolarization import evaluate_depolarization
 from hsrl_processing.calibration.procedures.findings import Findings, obstacle
 from hsrl_processing.calibration.procedures.iodine_scan import (
-    NEIGHBOUR_GHZ,
     evaluate_iodine_scan,
     frequency_scale,
     stray_light,
@@ -27,6 +26,7 @@ from hsrl_processing.errors import ConfigError, FormatError, HsrlError, Retrieva
 from hsrl_processing.formats.dark import looks_dark
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.raw import has_raw_name, raw_format, read_profiles
+from hsrl_processing.physics.iodine import NEIGHBOUR_GHZ
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings import StationSettings
 
