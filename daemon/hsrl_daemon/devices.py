@@ -11,7 +11,7 @@ from pydantic import Field, PlainValidator, ValidationInfo
 from hsrl_drivers.cell import Cell, CellSettings
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.device import Device, DeviceError, DeviceSettings
-from hsrl_drivers.digitizer import Digitizer
+from hsrl_drivers.digitizer import Digitizer, Rehearsable
 from hsrl_drivers.laser import Laser
 from hsrl_drivers.lock_signal import LockSignal
 from hsrl_drivers.seeder import Seeder, SeederSettings
@@ -144,7 +144,7 @@ class Devices:
         await asyncio.gather(*(device.close() for device in self.present.values()))
 
     async def examine(self) -> list[Finding]:
-        """Ask each device who it is and what ails it. Nothing is set, and nothing emits."""
+        """Ask each device who it is and what ails it. Only the recorders are set up, and nothing emits."""
         try:
             return await asyncio.gather(*map(self._examine, self.present))
         finally:
@@ -164,6 +164,8 @@ class Devices:
         return Finding(name, not troubles, message)
 
     async def _troubles(self, name: str) -> list[str]:
+        if name == "digitizer" and isinstance(self.digitizer, Rehearsable):
+            return await self.digitizer.rehearse()
         if name == "laser" and self.laser:
             return [(await self.laser.status()).interlock]
         if name == "seeder" and self.seeder:

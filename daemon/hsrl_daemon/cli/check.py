@@ -1,6 +1,7 @@
 """`hsrl check`: is the station ready to run?"""
 
 import asyncio
+from typing import Annotated
 
 import typer
 from rich.console import Console
@@ -16,10 +17,15 @@ app = typer.Typer(add_completion=False)
 
 
 @app.command()
-def check(config: SiteFile) -> None:
+def check(
+    config: SiteFile,
+    user: Annotated[
+        str | None, typer.Option(help="The user that the service runs as.", show_default="hsrl")
+    ] = None,
+) -> None:
     """Test the site file, devices, broker, disk and clock, and say what to fix. Nothing emits."""
     site = load_config(config)
-    findings = asyncio.run(check_station(site, clock_for(site.simulation)))
+    findings = asyncio.run(check_station(site, clock_for(site.simulation), user))
     table = Table.grid(padding=(0, 2))
     for finding in findings:
         verdict = Text("ok", "green") if finding.ok else Text("FIX", "bold red")

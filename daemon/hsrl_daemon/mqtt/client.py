@@ -13,10 +13,15 @@ from hsrl_processing.errors import ConfigError
 
 _TIMEOUT_S = 10.0
 _KEEPALIVE_S = 30
+_SLOWEST_BYTES_PER_S = 10_000
 
 
 def topic(site: str, name: str) -> str:
     return f"hsrl/{site}/{name}"
+
+
+def publish_timeout_s(payload: bytes) -> float:
+    return _TIMEOUT_S + len(payload) / _SLOWEST_BYTES_PER_S
 
 
 def parse_broker(address: str) -> Mqtt:
@@ -97,19 +102,37 @@ async def connect(
         await _discard(client, opening)
 
 
-async def is_forbidden(settings: Mqtt, name: str, payload: bytes) -> bool:
-    """Whether the broker's ACL drops this message. Only MQTT 5 says so; an older broker passes."""
-    refusals = []
-    with suppress(aiomqtt.MqttError):
-        async with connect(settings, mqtt5=True) as client:
-            # aiomqtt ignores the acknowledgement's reason code.
-            def acknowledged(paho: Any, data: Any, number: int, reason: Any, properties: Any) -> None:
-                refusals.append(reason.is_failure)
-                client._on_publish(paho, data, number, reason, properties)
+async def delivers(settings: Mqtt, name: str, payload: bytes) -> bool:
+    """Whether the broker takes this message, and neither hangs up on it nor drops it.
 
-            client._client.on_publish = acknowledged
-            await client.publish(name, payload, qos=1)
-    return any(refusals)
+    Only MQTT 5 reports a dropped message. With an older broker, an acknowledgement has to do.
+    """
+    for mqtt5 in (True, False):
+        connected = False
+        with suppress(aiomqtt.MqttError):
+            async with connect(settings, mqtt5=mqtt5) as client:
+                connected = True
+                return await _acknowledged(client, name, payload)
+        if connected:
+            break
+    return False
+
+
+async def _acknowledged(client: aiomqtt.Client, name: str, payload: bytes) -> bool:
+    refusals = []
+
+    def on_publish(paho: Any, data: Any, number: int, reason: Any, properties: Any) -> None:
+        refusals.append(reason.is_failure)  # aiomqtt ignores the acknowledgement's reason code
+        client._on_publish(paho, data, number, reason, properties)
+
+    client._client.on_publish = on_publish
+    sending = asyncio.create_task(client.publish(name, payload, qos=1, timeout=publish_timeout_s(payload)))
+    try:
+        await asyncio.wait([sending, client._disconnected], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        sending.cancel()
+        await asyncio.gather(sending, return_exceptions=True)
+    return refusals == [False]
 
 
 async def _discard(client: aiomqtt.Client, opening: asyncio.Task[aiomqtt.Client]) -> None:

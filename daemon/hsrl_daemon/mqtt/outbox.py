@@ -16,7 +16,7 @@ _MEMORY_BYTES = 32 << 20
 
 @dataclass(frozen=True)
 class Parcel:
-    """The two payloads of one block."""
+    """The two payloads of one block. The profile is empty if it is not published."""
 
     summary: bytes
     profile: bytes

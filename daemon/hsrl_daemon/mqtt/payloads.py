@@ -12,6 +12,9 @@ from hsrl_processing.flags import flag_names
 from hsrl_processing.product import Product
 from hsrl_processing.variables import VARIABLES
 
+_FLOAT_BYTES, _INTEGER_BYTES, _SCALARS_BYTES = 14, 4, 4000
+"""In JSON, with the comma: the mean of a number, a flag, and all that does not depend on range."""
+
 
 def encode(payload: Mapping[str, Any]) -> bytes:
     return orjson.dumps(payload, option=orjson.OPT_SERIALIZE_NUMPY)
@@ -31,14 +34,27 @@ def summary(product: Product) -> dict[str, Any]:
     }
 
 
-def profile(product: Product, altitude_m: float) -> dict[str, Any]:
+def profile(product: Product, altitude_m: float, step: int = 1) -> dict[str, Any]:
+    """With every `step`-th bin, from the first."""
+    bins = {"range": slice(None, None, step), "layer": slice(None)}
     return {
         **summary(product),
         "altitude_m": altitude_m,
         "zenith_deg": product.zenith_deg,
-        "range": np.ascontiguousarray(product.range_m),
-        **{name: _as_stored(product, name) for name, about in VARIABLES.items() if about.axis},
+        "range": np.ascontiguousarray(product.range_m[::step]),
+        **{
+            name: np.ascontiguousarray(_as_stored(product, name)[bins[about.axis]])
+            for name, about in VARIABLES.items()
+            if about.axis
+        },
     }
+
+
+def profile_bytes(bins: int) -> int:
+    """About the size of a profile in which no value is missing."""
+    types = [about.dtype for about in VARIABLES.values() if about.axis == "range"]
+    per_bin = _FLOAT_BYTES + sum(_FLOAT_BYTES if dtype == "f4" else _INTEGER_BYTES for dtype in types)
+    return _SCALARS_BYTES + bins * per_bin
 
 
 def _as_stored(product: Product, name: str) -> np.ndarray:

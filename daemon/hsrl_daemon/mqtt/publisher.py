@@ -12,16 +12,16 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from hsrl_daemon.control.commands import CommandHandler
 from hsrl_daemon.events import Event, Events
 from hsrl_daemon.mqtt import payloads
-from hsrl_daemon.mqtt.client import connect, read_password, tls_context, topic
+from hsrl_daemon.mqtt.client import connect, publish_timeout_s, read_password, tls_context, topic
 from hsrl_daemon.mqtt.home_assistant import discovery_messages
 from hsrl_daemon.mqtt.outbox import Outbox, Parcel
 from hsrl_daemon.mqtt.settings import Mqtt
+from hsrl_daemon.mqtt.size_limit import SizeLimit
 from hsrl_processing.errors import ConfigError
 from hsrl_processing.product import Product
 from hsrl_processing.settings.instrument import Site
 
 _BACKOFF_REAL_S = (0.25, 10.0)
-_SLOWEST_BYTES_PER_S = 10_000
 
 
 @dataclass
@@ -44,6 +44,7 @@ class Publisher:
             "housekeeping": deque(maxlen=360),
             "signals": deque(maxlen=1),
         }
+        self._size_limit = SizeLimit(self.events)
         self._work = asyncio.Event()
         self._drained = asyncio.Event()
         self._backoff_s = _BACKOFF_REAL_S[0]
@@ -55,8 +56,12 @@ class Publisher:
 
     async def queue_block(self, product: Product) -> None:
         def put() -> int:
-            summary, profile = payloads.summary(product), payloads.profile(product, self.site.altitude_m)
-            return self.outbox.put(Parcel(payloads.encode(summary), payloads.encode(profile)))
+            profile = b""
+            if self.settings.profile:
+                profile = payloads.encode(
+                    payloads.profile(product, self.site.altitude_m, self.settings.profile_step)
+                )
+            return self.outbox.put(Parcel(payloads.encode(payloads.summary(product)), profile))
 
         if await asyncio.to_thread(put):
             message = "the oldest unsent blocks are dropped; the archive has them"
@@ -82,6 +87,7 @@ class Publisher:
                     await self._serve(client)
             except (aiomqtt.MqttError, ConfigError) as error:
                 self.events.alarm("broker_offline", f"{self.settings.host}: {error}", "warning")
+                self._size_limit.connection_lost()
             await asyncio.sleep(self._backoff_s)
             self._backoff_s = min(2 * self._backoff_s, _BACKOFF_REAL_S[1])
 
@@ -129,7 +135,7 @@ class Publisher:
             for name, waiting in self._waiting.items():
                 for _ in range(len(waiting)):
                     payload = waiting[0]
-                    await self._publish(client, self._topic(name), payload, retain=name == "status")
+                    await self._offer(client, name, payload, retain=name == "status")
                     if waiting[0] is payload:  # unless a newer one has pushed it out meanwhile
                         waiting.popleft()
             if len(self.outbox):
@@ -145,16 +151,21 @@ class Publisher:
     async def _send_block(self, client: aiomqtt.Client) -> None:
         number, parcel = await asyncio.to_thread(self.outbox.first)
         if parcel:
-            await self._publish(client, self._topic("profile"), parcel.profile, retain=True)
+            if parcel.profile and self.settings.profile:
+                await self._offer(client, "profile", parcel.profile, retain=True)
             await self._publish(client, self._topic("summary"), parcel.summary, retain=True)
         else:
             self.events.loss("queue_damaged", "an unsent block was unreadable; the archive has it")
         await asyncio.to_thread(self.outbox.remove, number)
 
+    async def _offer(self, client: aiomqtt.Client, name: str, payload: bytes, *, retain: bool) -> None:
+        """Publish, unless the broker keeps hanging up on this topic's messages."""
+        if not self._size_limit.skips(name):
+            with self._size_limit.sending(name, len(payload)):
+                await self._publish(client, self._topic(name), payload, retain=retain)
+
     async def _publish(self, client: aiomqtt.Client, name: str, payload: bytes, *, retain: bool) -> None:
-        await client.publish(
-            name, payload, qos=1, retain=retain, timeout=10 + len(payload) / _SLOWEST_BYTES_PER_S
-        )
+        await client.publish(name, payload, qos=1, retain=retain, timeout=publish_timeout_s(payload))
         # On Python 3.11, aiomqtt loses a cancellation that arrives together with the acknowledgement.
         if (task := asyncio.current_task()) and task.cancelling():
             raise asyncio.CancelledError

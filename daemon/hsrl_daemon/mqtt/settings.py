@@ -34,6 +34,8 @@ class Mqtt(Section):
     commands: bool = Field(False, description="Accept operator commands on the `command` topic.")
     command_max_age_s: float = Field(30, gt=0, description="A command further from our clock is refused.")
     queue_mb: float = Field(500, gt=0, description="Disk for unsent blocks. When full, the oldest go.")
+    profile: bool = Field(True, description="Publish each block's `profile` as well as its `summary`.")
+    profile_step: int = Field(1, ge=1, description="Publish only every n-th bin of a `profile`.")
     signals: bool = Field(True, description="Publish the raw traces of each profile, about 8 kB a dataset.")
     home_assistant: bool = Field(False, description="Announce sensors by Home Assistant's discovery.")
 

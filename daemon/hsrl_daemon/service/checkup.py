@@ -1,34 +1,37 @@
-"""What `hsrl check` looks at. Nothing here sets a device or writes to the archive."""
+"""What `hsrl check` looks at. Nothing here makes a device emit, or writes to the archive."""
 
 import asyncio
 import os
+import pwd
 import shutil
 from contextlib import nullcontext, suppress
 from pathlib import Path
 
-import aiomqtt
-
 from hsrl_daemon.calibration.procedures import Calibrator
 from hsrl_daemon.config import SiteConfig
 from hsrl_daemon.devices import Devices, Finding
-from hsrl_daemon.events import Event
-from hsrl_daemon.mqtt import payloads
-from hsrl_daemon.mqtt.client import connect, is_forbidden, topic
+from hsrl_daemon.service.broker_check import check_broker
 from hsrl_daemon.service.checkpoint import CHECKPOINT_FILE, Checkpoint
 from hsrl_daemon.service.instance import AlreadyRunningError, sole_instance
+from hsrl_daemon.service.permissions import denied_devices
+from hsrl_daemon.simulation_settings import device_addresses
 from hsrl_daemon.timekeeper import EARLIEST, EARLY_CLOSE
 from hsrl_drivers.clock import Clock
 from hsrl_processing.calibration.stations import Stations
-from hsrl_processing.errors import FormatError, HsrlError
+from hsrl_processing.errors import ConfigError, FormatError, HsrlError
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.raw import raw_format
 
+_SERVICE_USER = "hsrl"
 
-async def check_station(config: SiteConfig, clock: Clock) -> list[Finding]:
+
+async def check_station(config: SiteConfig, clock: Clock, user: str | None = None) -> list[Finding]:
+    """`user` is the service's. Left out, it is that of the shipped unit, if it exists."""
+    permissions = _permissions(config, user)
     devices, broker, time = await asyncio.gather(
-        _devices(config, clock), _broker(config, clock), _time(config, clock)
+        _devices(config, clock), check_broker(config, clock), _time(config, clock)
     )
-    return [_files(config, clock), *devices, broker, _disk(config), time]
+    return [_files(config, clock), *devices, *permissions, broker, _disk(config), time]
 
 
 def _files(config: SiteConfig, clock: Clock) -> Finding:
@@ -70,26 +73,24 @@ def _watched_folder(folder: Path) -> Finding:
     return Finding("digitizer", True, f"{folder} can be read, and holds no raw file yet")
 
 
-async def _broker(config: SiteConfig, clock: Clock) -> Finding:
-    if config.mqtt is None:
-        return Finding("broker", True, "no [mqtt] section, so nothing is published")
+def _permissions(config: SiteConfig, user: str | None) -> list[Finding]:
     try:
-        async with connect(config.mqtt, mqtt5=config.mqtt.commands):
-            pass
-    except aiomqtt.MqttCodeError as error:
-        advice = "Check mqtt.username, mqtt.password_file and the broker's accounts. Commands need MQTT 5."
-        return Finding("broker", False, f"{config.mqtt.host} refuses us: {error}. {advice}")
-    except aiomqtt.MqttError as error:
-        advice = "Check that it runs, and mqtt.host, mqtt.port, mqtt.tls and the certificates."
-        return Finding("broker", False, f"{config.mqtt.host}: {error}. {advice}")
-    except HsrlError as error:
-        return Finding("broker", False, str(error))
-    name = topic(config.site.name, "event")
-    probe = Event(clock.now(), "command", "check", "info", "hsrl check was run")
-    if await is_forbidden(config.mqtt, name, payloads.encode(payloads.event(probe))):
-        advice = "Its ACL must let mqtt.username write the topics of site.name."
-        return Finding("broker", False, f"{config.mqtt.host} drops what we publish on {name}. {advice}")
-    return Finding("broker", True, f"{config.mqtt.host} accepts us{' over TLS' * config.mqtt.tls}")
+        account = pwd.getpwnam(user or _SERVICE_USER)
+    except KeyError:
+        if user:
+            raise ConfigError(f"--user: there is no user {user!r} on this computer") from None
+        return []  # connecting to the devices has tried the permissions of whoever runs this
+    addresses = {
+        f"{name}.{key}": address
+        for name, choice in config.driven.items()
+        for key, address in device_addresses(choice.settings).items()
+    }
+    if denied := denied_devices(addresses, account):
+        advice = "Install systemd/70-hsrl.rules, and run `udevadm control --reload && udevadm trigger`."
+        return [
+            Finding("permissions", False, f"user {account.pw_name} cannot open {', '.join(denied)}. {advice}")
+        ]
+    return [Finding("permissions", True, f"user {account.pw_name} may open the devices that are plugged in")]
 
 
 def _disk(config: SiteConfig) -> Finding:

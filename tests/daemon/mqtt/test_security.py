@@ -12,7 +12,7 @@ import trustme
 from hsrl_daemon.config import parse_config
 from hsrl_daemon.mqtt.client import connect
 from hsrl_daemon.mqtt.settings import Mqtt
-from hsrl_daemon.service import checkup
+from hsrl_daemon.service.broker_check import check_broker
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.errors import ConfigError
 from hsrl_processing.formats.toml import read_toml
@@ -144,7 +144,7 @@ async def test_check_finds_a_site_name_that_the_acl_does_not_know(tmp_path, acco
     sections = read_toml(SHIPPED.parent / "files-only.toml")
     for name, ok in (("mysite", True), ("elsewhere", False)):
         site = {"site": sections["site"] | {"name": name}, "mqtt": account("mysite")}
-        finding = await checkup._broker(parse_config(sections | site, tmp_path), SystemClock())
+        finding = await check_broker(parse_config(sections | site, tmp_path), SystemClock())
         assert (finding.ok, "ACL" in finding.message) == (ok, not ok)
 
 
