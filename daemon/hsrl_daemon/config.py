@@ -30,6 +30,15 @@ class SiteConfig(DeviceSections, StationSettings):
         return self
 
     @model_validator(mode="after")
+    def _input_topics_have_a_broker(self) -> Self:
+        for name, each in self.control.inputs.items():
+            if each.topic and not self.mqtt:
+                raise ValueError(
+                    f"control.inputs.{name}.topic: there is no [mqtt] section to name the broker"
+                )
+        return self
+
+    @model_validator(mode="after")
     def _channels_are_recorded(self) -> Self:
         if self.digitizer and isinstance(self.digitizer.settings, LicelSettings):
             recorders = self.digitizer.settings.recorders

@@ -17,7 +17,7 @@ from hsrl_drivers.simulated.transmitter import Transmitter
 from tests.support.clocks import VirtualClock
 from tests.support.transmitter import Rig, Sections
 
-_WAY_S, _TIMEOUT_S = 0.03, 2.0
+_WAY_S, TIMEOUT_S = 0.03, 2.0
 
 
 class Wire:
@@ -39,7 +39,7 @@ class Wire:
 
     async def ask(self, request, parse):
         reply = await self.send_regardless(request)
-        await self._wait(_WAY_S if reply else _TIMEOUT_S)
+        await self._wait(_WAY_S if reply else TIMEOUT_S)
         faults = self.rig.truth.laser.faults
         if not reply or Fault.GARBAGE in faults:
             faults.discard(Fault.GARBAGE)

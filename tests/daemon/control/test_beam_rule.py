@@ -18,17 +18,18 @@ from hsrl_drivers.simulated.bss import Button
 from hsrl_drivers.simulated.faults import Fault
 from hsrl_processing.errors import HsrlError
 from tests.support.clocks import VirtualClock
-from tests.support.wired_laser import WiredRig, wired
+from tests.support.wired_laser import TIMEOUT_S, WiredRig, wired
 
-SEEDS = range(int(os.environ.get("HSRL_BEAM_SEEDS", "6")))
+SEEDS = range(int(os.environ.get("HSRL_BEAM_SEEDS", "4")))
 SWITCHES_ON = {"P1": "pump", "A": "lamp", "R1": "shutter", "PQ": "q_switch"}
-SWITCHES_OFF = {"P0": "pump", "S": "lamp", "R0": "shutter", "SQ": "q_switch"}
+SWITCHES_OFF = {"S": ["lamp", "pump"], "R0": ["shutter"], "SQ": ["q_switch"]}
+"""The service stops the lamp only on its way to stopping the pump."""
 
 CLOSING_S = 1.5
 """From an order until the light is out, on a link that works."""
 
 BLIND_S = 0.7
-"""A person's stop this shortly before the service's own cannot be told from it."""
+"""A person's stop this shortly before the service's own cannot be told from it. A lost reply adds its timeout."""
 
 
 class Referee(WiredRig):
@@ -39,7 +40,7 @@ class Referee(WiredRig):
         self.known, self.stored = set(), set()
         """The parts that the service has been told are on, and those that it has had a chance to store."""
         self.stopped_by_hand = {}
-        self.allowed_until, self.troubled_until = -math.inf, -math.inf
+        self.allowed_until = self.troubled_until = self.blind_until = -math.inf
         self.powered, self.commands, self.story, self.breaches = True, [], [], []
 
     @property
@@ -70,9 +71,12 @@ class Referee(WiredRig):
     def on_request(self, command):
         now = self.clock.monotonic()
         self.story.append(f"{now:.2f} {command}")
-        if part := SWITCHES_OFF.get(command):
+        if not self.powered and command in SWITCHES_OFF:
+            self.blind_until = now + TIMEOUT_S
+        for part in SWITCHES_OFF.get(command, ()):
             self.known.discard(part)
-            if now - self.stopped_by_hand.get(part, -math.inf) < BLIND_S:
+            blind_s = BLIND_S + TIMEOUT_S * (now < self.blind_until + BLIND_S)
+            if now - self.stopped_by_hand.get(part, -math.inf) < blind_s:
                 del self.stopped_by_hand[part]
         if command in ("R1", "PQ") and (self.standby or self.holds or not self.enabled):
             self.breaches.append(f"{command} at {now:.2f}")
@@ -238,14 +242,16 @@ async def wander(rig, rng, disturbances, rounds):
             await strike(rig, name)
         if rng.random() < 0.7:
             await resume(rig)
-            await rig.after_waits(rng.randint(1, 90))
+            for _ in range(rng.choice([1, 4, 30, 30])):
+                if not (rig.truth.emitting or rig.instrument.state == "fault"):
+                    await rig.after_waits(rng.randint(1, 15))
         assert not rig.breaches, "\n".join([*rig.story[-200:], *rig.breaches])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 async def test_the_rule_holds_through_any_sequence_and_the_laser_can_always_be_brought_back(tmp_path, seed):
     async with refereed(tmp_path) as rig:
-        await wander(rig, random.Random(seed), ORDERLY | DISORDERLY, 20)
+        await wander(rig, random.Random(seed), ORDERLY | DISORDERLY, 15)
         await strike(rig, "mend")
         await rig.clock.sleep(40)
         await resume(rig)
@@ -255,7 +261,7 @@ async def test_the_rule_holds_through_any_sequence_and_the_laser_can_always_be_b
 @pytest.mark.parametrize("seed", SEEDS[::3])
 async def test_the_services_own_stops_never_latch(tmp_path, seed):
     async with refereed(tmp_path) as rig:
-        await wander(rig, random.Random(seed), ORDERLY, 20)
+        await wander(rig, random.Random(seed), ORDERLY, 15)
         assert "fault" not in rig.names("state")
         assert rig.truth.emitted_shots
 

@@ -7,12 +7,15 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from pydantic import ValidationError
 
+from hsrl_daemon.config import parse_config
 from hsrl_daemon.control.settings import Control
 from hsrl_daemon.control.sun import sun_direction
 from hsrl_drivers.simulated.faults import Fault
-from hsrl_processing.errors import HsrlError
+from hsrl_processing.errors import ConfigError, HsrlError
+from hsrl_processing.flags import BlockQuality
 from hsrl_processing.profile import Block, Condition, Profile
 from tests.support.clocks import VirtualClock
+from tests.support.service import anonymous, station, subscriber
 from tests.support.wired_laser import wired
 
 HELD = Condition.NOT_MEASURING | Condition.HELD
@@ -126,6 +129,25 @@ async def test_an_input_holds_until_it_reports_clear_and_when_it_falls_silent(tm
         rig.instrument.hear("roof/rain", "0")
         await rig.emits(2)
         assert not rig.events.alarms
+
+
+async def test_rain_on_a_real_broker_empties_blocks_that_say_so(tmp_path, mosquitto):
+    control = {"inputs": {"rain": {"topic": "roof/rain", "silent_after_s": 1e9}}, "hold_lamp_s": 0}
+    async with subscriber(anonymous(mosquitto)) as sensor:
+        await sensor.client.publish("roof/rain", "0", qos=1, retain=True)
+        async with station(tmp_path, bins=200, mqtt=anonymous(mosquitto), control=control) as site:
+            await site.until(
+                lambda: any(sensor.heard[name] for name in list(sensor.heard) if "summary" in name)
+            )
+            flags = BlockQuality.NO_DATA | BlockQuality.NOT_MEASURING | BlockQuality.HELD
+            assert {product.block_quality & flags for product in await site.blocks(4)} == {flags}
+            assert (site.bench.transmitter.lamp_shots, site.service.status()["alarms"]) == (0, "")
+            await sensor.client.publish("roof/rain", "0", qos=1)
+            await site.until(lambda: site.bench.transmitter.emitting)
+            await sensor.client.publish("roof/rain", "1", qos=1)
+            await site.until(lambda: not site.bench.transmitter.lamp_firing)
+    with pytest.raises(ConfigError, match=r"control\.inputs\.rain\.topic: there is no \[mqtt\]"):
+        parse_config({name: keys for name, keys in site.sections.items() if name != "mqtt"}, tmp_path)
 
 
 async def test_an_input_that_reports_by_command_does_not_fill_the_log(tmp_path):

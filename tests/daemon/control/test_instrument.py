@@ -13,6 +13,7 @@ from hsrl_processing.errors import HsrlError
 from hsrl_processing.profile import Condition
 from tests.support.paths import SAMPLES
 from tests.support.transmitter import running
+from tests.support.wired_laser import wired
 
 HAND_TUNED = ["seeder", "cell", "lock_signal"]
 
@@ -331,3 +332,11 @@ async def test_a_driver_that_hangs_is_no_progress_and_its_readings_go_missing(tm
         assert not rig.instrument.progressing
         assert rig.instrument.housekeeping()["laser_lamp_shots"] is None
         rig.devices.laser.status = status
+
+
+async def test_a_device_that_is_too_slow_to_confirm_profiles_raises_an_alarm(tmp_path):
+    async with wired(tmp_path, confirm_s=1e-9) as rig:
+        await rig.emits()
+        while "laser_slow" not in rig.events.alarms:
+            assert await rig.frame() == Condition.NOT_MEASURING
+            assert rig.clock.monotonic() < 70
