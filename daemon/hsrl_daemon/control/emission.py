@@ -29,7 +29,7 @@ class EmissionWatch:
         """Without a folder nothing is stored."""
         self._path = state_dir and state_dir / _FILE
         self._on: frozenset[Part] = frozenset()
-        self._stored = self._on
+        self._stored = self._ordered_off = self._on
         self.reload()
 
     def reload(self) -> None:
@@ -45,15 +45,22 @@ class EmissionWatch:
 
     def switching_off(self, parts: Set[Part]) -> None:
         """Call this just after a reading, so that it hides no stop that came before."""
-        self._on -= parts
+        self._ordered_off = frozenset(parts)
+
+    def order_unconfirmed(self) -> None:
+        """The order to switch off may not have arrived, so it explains no stop."""
+        self._ordered_off = frozenset()
+
+    def stop_confirmed(self) -> None:
+        self._on = frozenset()
 
     def switched_on(self, parts: Set[Part]) -> None:
         self._on |= parts
 
     def compare(self, status: LaserStatus, *, after_silence: bool) -> UnorderedStop | None:
         """What has stopped by itself since the last reading. `after_silence`: the laser was out of reach."""
-        lost = (self._on | status.switched_on) - status.parts_on
-        self._on = status.parts_on
+        lost = (self._on | status.switched_on) - status.parts_on - self._ordered_off
+        self._on, self._ordered_off = status.parts_on, frozenset()
         if status.interlock:
             return UnorderedStop(status.interlock)
         if not lost:

@@ -35,7 +35,6 @@ class LaserSupervisor(DeviceSupervisor):
         self._laser = laser
         self._settings = settings
         self._watch = watch
-        self._parts_on: frozenset[Part] = frozenset()
         self._ever_read = self._outage = False
         self._out_of_reach = True
         self._readings = dict.fromkeys(("emitting", "laser_coolant_temperature_c", "laser_lamp_shots"))
@@ -51,7 +50,6 @@ class LaserSupervisor(DeviceSupervisor):
         stop = self._watch.compare(status, after_silence=self._out_of_reach)
         if not stop and self._outage and not status.lamp_firing:
             stop = UnorderedStop(_SILENT_WHILE_OFF, lost_power=True)
-        self._parts_on = status.parts_on
         self._ever_read, self._outage, self._out_of_reach = True, False, False
         if stop and stop.lost_power and self._settings.restart_after_power_loss:
             self._context.events.note("state", "laser_power_loss", f"{stop.cause}; it may be restarted")
@@ -68,7 +66,7 @@ class LaserSupervisor(DeviceSupervisor):
                 self.wanted is LaserMode.DARK and not self.shutter_closed
             )
             if self._failures:
-                self._watch.switched_on(self._parts_on)  # an order to switch off may not have arrived
+                self._watch.order_unconfirmed()
                 self._outage |= self._ever_read and self.starts_by_itself
                 if must_stop:  # a laser that cannot answer may still be able to hear
                     with suppress(DeviceError):
@@ -93,6 +91,7 @@ class LaserSupervisor(DeviceSupervisor):
         if self.wanted is LaserMode.OFF:
             self._watch.switching_off(set(Part))
             await self._laser.stop()
+            self._watch.stop_confirmed()
             return ""
         emit = self.wanted is LaserMode.ON
         if emit:

@@ -9,7 +9,7 @@ from hsrl_daemon.control.pmts import are_low
 from hsrl_daemon.devices import Devices, Finding
 from hsrl_drivers.device import Device, DeviceError
 from hsrl_drivers.digitizer import Digitizer
-from hsrl_drivers.laser import Laser, LaserStatus, Part
+from hsrl_drivers.laser import Laser, LaserStatus
 
 LIMIT_S = 25.0
 """Real seconds."""
@@ -34,7 +34,7 @@ async def make_safe(
         was_read = await _last_reading(laser, judge)
         finding = await _retry("laser", laser, lambda: _stop(laser), limit_s)
         if was_read and finding.ok:
-            watch.switching_off(set(Part))
+            watch.stop_confirmed()
         watch.save()
         return finding
 

@@ -29,7 +29,7 @@ CLOSING_S = 1.5
 """From an order until the light is out, on a link that works."""
 
 BLIND_S = 0.7
-"""A person's stop this shortly before the service's own cannot be told from it. A lost reply adds its timeout."""
+"""A person's stop this shortly before the service's own cannot be told from it. A timeout adds to it."""
 
 
 class Referee(WiredRig):
@@ -86,11 +86,15 @@ class Referee(WiredRig):
     def on_reply(self, command):
         self.known |= {SWITCHES_ON.get(command)} & self.parts_on
 
+    def note_trouble(self):
+        """On a failed link, the order takes the longest pause between two attempts and an attempt more."""
+        if not self.task or self.truth.laser.faults - {Fault.INTERLOCK} or not self.powered:
+            self.troubled_until = self.clock.monotonic() + 40
+
     async def watch(self):
         while True:
             now = self.clock.monotonic()
-            if not self.task or self.truth.laser.faults - {Fault.INTERLOCK} or not self.powered:
-                self.troubled_until = now + 40  # the longest pause between two attempts, and an attempt
+            self.note_trouble()
             if self.allowed:
                 self.allowed_until = now
             if self.truth.emitting and now > max(self.allowed_until + CLOSING_S, self.troubled_until):
@@ -118,6 +122,7 @@ class Referee(WiredRig):
     async def by_hand(self, action):
         before = self.parts_on
         action(self.truth.laser)
+        self.note_trouble()
         for part in (before - self.parts_on) & self.known:
             self.stopped_by_hand.setdefault(part, self.clock.monotonic())
         self.known &= self.parts_on
