@@ -31,7 +31,7 @@ class Pm100Settings(DeviceSettings):
     reading_s: float = Field(
         0.5, gt=0, description="How long a reading lasts: whole pulses, and at most a third of `confirm_s`."
     )
-    averages: int = Field(10000, ge=1, le=10000, description="The most samples that a reading may have.")
+    averages: int = Field(1000, ge=1, le=10000, description="The most samples that a reading may have.")
     timeout_s: Timeout = 5.0
 
     @model_validator(mode="after")
