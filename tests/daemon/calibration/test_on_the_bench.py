@@ -161,3 +161,27 @@ async def test_an_abort_with_the_rotator_turned_does_not_lead_back_to_measuring(
     await instrument.command("calibrate", {"procedure": "continue"})
     await site.until(lambda: site.profiles[-1].condition == Condition.NORMAL)
     assert not site.history.entries()
+
+
+async def test_the_telecover_test_ends_uncovered_and_an_abort_asks_to_uncover(site):
+    site = await site(lambda sections: sections["digitizer"].update(shots=300), bins=600)
+    instrument, lidar, requests = site.instrument, site.bench.lidar, []
+
+    def hands(request):
+        requests.append(request.split()[-2])
+        lidar.cover = "none" if request.startswith("uncover") else requests[-1]
+
+    record = await site.calibrate("telecover", hands)
+    assert requests == ["north", "east", "south", "west", "north", "the"]
+    assert record.accepted, record.message
+    assert 1000 < record.values["full_overlap_m"] < 1400
+
+    await site.until(lambda: instrument.state == "measuring")
+    await instrument.command("calibrate", {"procedure": "telecover"})
+    await site.until(lambda: "north" in instrument.status()["state_detail"])
+    await instrument.command("measure", {})
+    aborted = len(site.profiles)
+    await site.until(lambda: "uncover" in instrument.status()["state_detail"])
+    assert all(profile.condition for profile in site.profiles[aborted:])
+    await instrument.command("calibrate", {"procedure": "continue"})
+    await site.until(lambda: site.profiles[-1].condition == Condition.NORMAL)

@@ -80,7 +80,8 @@ def stray_light(
     width_m, zero_bin = traces[0].bin_width_m, channels.parallel.zero_bin
     bins = np.arange(math.ceil(window_m[0] / width_m - 0.5), math.floor(window_m[1] / width_m + 0.5))
     weights = None
-    pulse = find_pulse(above_baseline(traces), width_m)
+    signal = above_baseline(traces)  # in a short record the far end is no baseline, but the start is
+    pulse = find_pulse(signal - signal[: zero_bin + 1].min(), width_m) if zero_bin else None
     ahead = min(zero_bin, channels.molecular.zero_bin)
     if pulse and not window_m[0] and (first := pulse.bins.start - 1 - zero_bin) > -ahead and first <= 0:
         bins = np.arange(max(first - _EMPTY_BINS, -ahead), pulse.bins.stop - zero_bin)
