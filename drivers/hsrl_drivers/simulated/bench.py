@@ -40,7 +40,7 @@ class Bench:
         sky: Sky | None = None,
         bins: int = 4000,
         adc_bits: Sequence[int] = (16, 16, 16, 16),
-        pty_folder: Path | None = None,
+        pty_folder: str | Path | None = None,
         timeout_s: float = 2.0,
         flaws: Flaws | None = None,
     ) -> None:
@@ -52,7 +52,7 @@ class Bench:
         if isinstance(clock, SystemClock | FastClock | PacedClock):  # another may stand still during a reply
             for emulator in self.emulators.values():
                 emulator.speed = clock.speed
-        self._pty_folder = pty_folder
+        self._pty_folder = None if pty_folder is None else Path(pty_folder)
         self._timeout_s = timeout_s
 
     async def __aenter__(self) -> Self:
@@ -76,7 +76,7 @@ class Bench:
         self.licel.advance()
         self.emulators[device].clear(Fault(fault))
 
-    def sections(self, folder: Path) -> dict[str, Any]:
+    def sections(self, folder: str | Path) -> dict[str, Any]:
         """A site file for this bench, but for storage and MQTT. Its tables go into `folder`."""
         voltage = int(WORKING_VOLTAGE_V)
         digitizer = {

@@ -231,12 +231,12 @@ class Lidar:
         molecular += flaws.molecular_gain_wander * self._wander(4, unix_time / 120)
         return np.array([1, 1 + flaws.perpendicular_gain_error, 1 + molecular, 1])
 
-    def site_sections(self, folder: Path, *, scan: bool = True, photon: bool = False) -> dict[str, Any]:
+    def site_sections(self, folder: str | Path, *, scan: bool = True, photon: bool = False) -> dict[str, Any]:
         """The site file's science sections, which know nothing of the errors. Its tables go into `folder`.
 
         Without `scan` the filter is given as two constants. With `photon` the channels are the counters.
         """
-        return site_sections(folder, self.flaws, Beam().filter_transmission, scan=scan, photon=photon)
+        return site_sections(Path(folder), self.flaws, Beam().filter_transmission, scan=scan, photon=photon)
 
     def _returns(self, t: float, passed: Floats, leaked: float) -> Floats:
         """Photons of one pulse: N = N0 A O(r) dr / r^2 x backscatter x exp(-2 tau), by channel."""
