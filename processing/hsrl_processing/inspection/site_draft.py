@@ -59,9 +59,6 @@ def draft_site_file(path: Path, timezone: str = "UTC") -> str:
         "[atmosphere]",
         "# CHECK: without a sounding, or a folder of them, the 1976 standard atmosphere is used.",
         '# sounding = "soundings"',
-        "",
-        "[storage]",
-        'directory = "hsrl-data"  # `hsrl calibrate` keeps its results here',
     ]
     return "\n".join(lines) + "\n"
 
