@@ -30,7 +30,7 @@ class Poll:
         await self._to_all("MSTART")
 
     async def next_sum(self) -> tuple[Span, list[Memories]]:
-        """A sum that was stopped so late that it may have overflowed is dropped."""
+        """A sum is dropped if it is empty, or was stopped so late that it may have overflowed."""
         while True:
             await self._await_shots()
             await self._to_all("MSTOP")
@@ -40,6 +40,7 @@ class Poll:
             await self._to_all("MSTART")
             if any(shots) and all(n <= each.most_shots for n, each in zip(shots, self.layouts, strict=True)):
                 return self._timeline.place(_milliseconds(ended), ended, max(shots)), memories
+            await self._pause(1)
 
     async def read(self, layout: Layout, shots: int) -> Memories:
         address, count, words = layout.recorder.address, self.settings.bins + 1, {}

@@ -1,0 +1,14 @@
+"""The whole service on a rack that has no push mode."""
+
+from hsrl_processing.formats.licel.writer import encode_licel
+from tests.support.service import raw_profiles, station
+
+
+async def test_a_rack_that_refuses_to_push_gives_products_and_labelled_exports(tmp_path):
+    async with station(tmp_path, bins=400) as site:
+        site.bench.licel.odd_replies = {"MPUSH": "MPUSH unknown command"}
+        await site.measured_block()
+    assert not site.bench.licel.delivered
+    profile = raw_profiles(site.data)[-1]
+    header = encode_licel(profile, site.config.site).split(b"\r\n")[3:7]
+    assert [line.split()[7] for line in header] == [b"00532.p", b"00532.s", b"00532.p", b"00532.o"]
