@@ -13,7 +13,7 @@ from hsrl_drivers.clock import Clock
 from hsrl_processing.settings.instrument import Site
 
 _LATE_FRAMES, _LATE_REAL_S = 3, 10.0
-"""The digitizer always gets this long, for stations with long frames and for sped-up clocks."""
+"""A connected digitizer always gets this long, for stations with long frames and for sped-up clocks."""
 
 _STEADY_LINK_S = 10.0
 """A digitizer that refuses its set-up drops the link sooner than this."""
@@ -34,7 +34,8 @@ class DigitizerWatch:
 
     def __init__(self, clock: Clock, limit_s: float, frame_s: float) -> None:
         self._clock = clock
-        self._limit_s = max(limit_s, _LATE_FRAMES * frame_s + _LATE_REAL_S * clock.speed)
+        self._limit_s = limit_s
+        self._connected_limit_s = max(limit_s, _LATE_FRAMES * frame_s + _LATE_REAL_S * clock.speed)
         self._acquiring = False
         self._connected_since: float | None = None
         self._waiting_since = clock.monotonic()
@@ -62,9 +63,9 @@ class DigitizerWatch:
                 self._held_until, self._waiting_since, self._tried_in_vain = None, now, True
         elif not (emitting and self._acquiring):
             self._waiting_since = now
-        elif now - self._waiting_since > self._limit_s:
+        elif now - self._waiting_since > (self._limit_s if connected is None else self._connected_limit_s):
             self._held_until = now + self._tried_in_vain * _TRY_AGAIN_S
-        return None if self._held_until is None else Hold(f"no profile came for {self._limit_s:.0f} s")
+        return None if self._held_until is None else Hold(f"no profile came for over {self._limit_s:g} s")
 
 
 class Holds:

@@ -135,12 +135,12 @@ async def test_rain_on_a_real_broker_empties_blocks_that_say_so(tmp_path, mosqui
     control = {"inputs": {"rain": {"topic": "roof/rain", "silent_after_s": 1e9}}, "hold_lamp_s": 0}
     async with subscriber(anonymous(mosquitto)) as sensor:
         await sensor.client.publish("roof/rain", "0", qos=1, retain=True)
-        async with station(tmp_path, bins=200, mqtt=anonymous(mosquitto), control=control) as site:
-            await site.until(
-                lambda: any(sensor.heard[name] for name in list(sensor.heard) if "summary" in name)
-            )
+        async with station(
+            tmp_path, bins=200, mqtt=anonymous(mosquitto), control=control, processing={"block_seconds": 30}
+        ) as site:
+            await site.until(lambda: sensor.heard[f"{site.config.site.name}/availability"])
             flags = BlockQuality.NO_DATA | BlockQuality.NOT_MEASURING | BlockQuality.HELD
-            assert {product.block_quality & flags for product in await site.blocks(4)} == {flags}
+            assert flags in (await site.blocks(1))[0].block_quality
             assert (site.bench.transmitter.lamp_shots, site.service.status()["alarms"]) == (0, "")
             await sensor.client.publish("roof/rain", "0", qos=1)
             await site.until(lambda: site.bench.transmitter.emitting)
