@@ -129,6 +129,7 @@ class Table:
     """Every line above the first row of numbers: titles, comments and the header."""
     notes: tuple[str, ...] = ()
     """What was left out as damaged, if the reader was asked to do so."""
+    damaged_rows: int = 0
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)

@@ -64,7 +64,7 @@ def parse_table(text: str, path: Path, keep: Keep | None = None, *, skip_damaged
     ]
     if not columns:
         raise FormatError(path, "the table has none of the expected columns")
-    return Table(path, tuple(columns), layout.preamble, notes)
+    return Table(path, tuple(columns), layout.preamble, notes, rows.damaged)
 
 
 def _start(path: Path) -> str:
@@ -136,7 +136,7 @@ class _Rows:
         self._lines_read = 0
         self._words: str | None = None
         """The complaint about the first line of words since the last row, should another row follow."""
-        self._first_damage, self._damaged = "", 0
+        self._first_damage, self.damaged = "", 0
 
     def add(self, chunk: str) -> None:
         first = self._lines_read + 1
@@ -148,10 +148,10 @@ class _Rows:
             self._add_line_by_line(chunk, first)
 
     def notes(self) -> tuple[str, ...]:
-        if self._damaged > max(1, _MOST_DAMAGED * len(self.lines)) or (self._damaged and not self.lines):
+        if self.damaged > max(1, _MOST_DAMAGED * len(self.lines)) or (self.damaged and not self.lines):
             raise FormatError(self._path, self._first_damage)
-        others = f", as were {self._damaged - 1} more damaged lines" if self._damaged > 1 else ""
-        return (f"{self._first_damage}. It was left out{others}",) if self._damaged else ()
+        others = f", as were {self.damaged - 1} more damaged lines" if self.damaged > 1 else ""
+        return (f"{self._first_damage}. It was left out{others}",) if self.damaged else ()
 
     def _add_plain(self, chunk: str, first: int) -> None:
         if self._delimiter == " ":
@@ -206,7 +206,7 @@ class _Rows:
         if not self._skip_damaged:
             raise FormatError(self._path, cause)
         self._first_damage = self._first_damage or cause
-        self._damaged += 1
+        self.damaged += 1
 
 
 def _plain_rows(delimiter: str, width: int) -> re.Pattern[str]:
