@@ -10,9 +10,16 @@ from hsrl_processing.averaging import running_mean
 from hsrl_processing.companion.measured import Measured, odd_bins
 from hsrl_processing.companion.methods.lidar_ratio import defining_lidar_ratio, iterative_lidar_ratio
 from hsrl_processing.companion.methods.raman import raman_backscatter
+from hsrl_processing.companion.methods.reference import reference_doubt
 from hsrl_processing.companion.variables import ProfileValues, RetrievalQuality, quality, with_uncertainty
 from hsrl_processing.physics.atmosphere import Air
-from hsrl_processing.retrieval.fernald import fernald, find_reference, path_integral, reference_bins
+from hsrl_processing.retrieval.fernald import (
+    bridge_gaps,
+    fernald,
+    find_reference,
+    path_integral,
+    reference_bins,
+)
 
 _JUDGED_OVER_M = 300.0
 """The length of the mean by which a signal is called weak or negative: that of a thin aerosol layer."""
@@ -34,6 +41,8 @@ class ElasticProfile:
     zenith_deg: float = 0.0
     background_uncertainty: float = 0.0
     """Of the background that was subtracted before the range correction."""
+    max_gap_bins: int = 0
+    """Fernald's solution is carried across so many missing bins."""
 
     @property
     def overlapped(self) -> Mask:
@@ -51,9 +60,12 @@ def fernald_profile(
     reference_m: tuple[float, float] | None = None,
     reference_backscatter: float = 0.0,
 ) -> ProfileValues:
-    """The uncertainty holds the noise of the bin, the reference and the background; not the assumptions."""
+    """The uncertainty holds the noise of the bin and the background and the error of the reference."""
     range_m, air, signal = profile.range_m, profile.air, profile.signal.where(profile.overlapped)
-    reference_m = reference_m or find_reference(range_m, signal.value, air.backscatter, air.extinction)
+    searched = reference_m is None
+    if reference_m is None:
+        unbroken = bridge_gaps(signal.value, range_m, profile.max_gap_bins)
+        reference_m = find_reference(range_m, unbroken, air.backscatter, air.extinction)
     solve = partial(
         fernald,
         molecular_backscatter=air.backscatter,
@@ -61,7 +73,7 @@ def fernald_profile(
         lidar_ratio=lidar_ratio,
         reference_m=reference_m,
         reference_backscatter=reference_backscatter,
-        max_gap_bins=0,
+        max_gap_bins=profile.max_gap_bins,
     )
     solution = solve(range_m, signal.value)
     background_error = profile.background_uncertainty * range_m**2
@@ -72,6 +84,9 @@ def fernald_profile(
     smooth = profile.smoothed(signal)
     strong = smooth.value > 3 * np.hypot(smooth.uncertainty, background_error)
     total = solution.backscatter + air.backscatter
+    if searched:
+        doubt = reference_doubt(range_m, total / air.backscatter, reference_m, profile.wavelength_nm)
+        reference_error = np.hypot(reference_error, doubt)
     noise = signal.uncertainty * np.abs(total / np.where(signal.value, signal.value, np.nan))
     noise = np.where(signal.value, noise, running_mean(noise, np.ones(9)))
     shared = np.hypot(
@@ -89,6 +104,7 @@ def fernald_profile(
     return {
         **with_uncertainty("backscatter", backscatter),
         **with_uncertainty("extinction", extinction),
+        "calibration_uncertainty": float(reference_error),
         "assumed_lidar_ratio": np.broadcast_to(lidar_ratio, range_m.shape),
         "quality": quality(range_m.size, reasons),
         **_optical_depth_and_reference(profile, extinction.value, reference_m),
@@ -122,6 +138,15 @@ def raman_profile(
         profile, found.backscatter, found.transmission_error, window_m, measured, found.overlapped
     )
     extinction = np.asarray(values["extinction"])
+    # An error of the calibration leaves the extinction as it is, and so goes whole into the lidar ratios.
+    shared = found.calibration_error * (found.backscatter.value + profile.air.backscatter)
+    particles = running_mean(found.backscatter.value, np.ones(odd_bins(window_m, profile.range_m)))
+    relative = shared / np.where(particles > 0, particles, np.nan)
+    errors = {
+        name: values[name] * np.nan_to_num(relative) for name in ("lidar_ratio", "defining_lidar_ratio")
+    }
+    for name, error in (errors | {"backscatter": shared}).items():
+        values[f"{name}_uncertainty"] = np.hypot(values[f"{name}_uncertainty"], error)
     return (
         values
         | {"calibration_uncertainty": found.calibration_error}
@@ -154,7 +179,7 @@ def _lidar_ratios(
         RetrievalQuality.NOT_MEASURED: ~measured,
         RetrievalQuality.LOW_SIGNAL: measured & np.isnan(backscatter.value),
         RetrievalQuality.INCOMPLETE_OVERLAP: ~overlapped,
-        RetrievalQuality.NEGATIVE: _negative(profile, backscatter),
+        RetrievalQuality.NEGATIVE: _negative(profile, backscatter) | (iterated.lidar_ratio.value < 0),
         RetrievalQuality.NO_LIDAR_RATIO: np.isnan(iterated.lidar_ratio.value),
         RetrievalQuality.NOT_CONVERGED: iterated.unsettled,
     }
@@ -184,6 +209,7 @@ def _optical_depth_and_reference(
     depth = np.nan
     if known.size and profile.range_m[known[0]] <= _MAX_BLIND_RANGE_M:
         part = slice(known[0], below[-1] + 1)
+        extinction = bridge_gaps(extinction, profile.range_m, profile.max_gap_bins)
         lowest = profile.range_m[part] < profile.range_m[known[0]] + _JUDGED_OVER_M / 2
         depth = path_integral(extinction[part], profile.range_m[part])[-1]
         depth += extinction[part][lowest].mean() * profile.range_m[known[0]]

@@ -25,7 +25,8 @@ class RetrievalQuality(IntFlag):
     DIVERGED = 8
     NO_REFERENCE = 16
     NEGATIVE = 32
-    """Backscatter is below zero by more than its noise. It is kept, as a sign of a wrong assumption."""
+    """Backscatter is below zero by more than its noise, or the lidar ratio is below zero. The values are
+    kept, as a sign of a wrong assumption."""
     NO_LIDAR_RATIO = 64
     NOT_CONVERGED = 128
     DEPOLARIZING = 256

@@ -1,6 +1,7 @@
 """The Fernald solution of the elastic lidar equation, and the search for clear air to start it from."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,9 @@ _MAX_REFERENCE_ERROR = 0.03
 """The largest relative noise of a reference's mean. It becomes an error of the total backscatter."""
 _MAX_REFERENCE_TILT = 0.02
 """The relative change along a reference, beyond noise, that an error of the air's density can explain."""
+_NOISE_PAID_FOR_HEIGHT = 1.3
+"""The factor by which a reference's noise may grow as its base is raised. On simulated skies with thin
+layers, this keeps most of their aerosol out of the reference and leaves its total error the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +71,7 @@ def fernald(
     start = int(inside[inside.size // 2])
 
     def integral(values: Floats) -> Floats:
-        return path_integral(_bridge(values, range_m, max_gap_bins), range_m, start)
+        return path_integral(bridge_gaps(values, range_m, max_gap_bins), range_m, start)
 
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         reduced = range_corrected * np.exp(
@@ -101,52 +105,79 @@ def find_reference(
     search_m: tuple[float, float] = (2000.0, 20000.0),
     width_m: float = 1000.0,
 ) -> tuple[float, float]:
-    """The stretch inside `search_m`, `width_m` or longer, that is most surely free of particles.
+    """The highest stretch of clean air inside `search_m` that the noise allows, `width_m` or longer.
 
     In clear air R = X / (b_m exp(-2 int a_m dr)) is constant, and particles raise it. Among the stretches
-    where R is level and its mean is known to 3 %, this is the one with the lowest upper bound on that mean.
+    where R is level and its mean is known to 3 %, the one with the lowest upper bound on that mean is clean
+    as far as the data can tell. Aerosol that is too thin to show lies most often at its base. The base is
+    therefore raised for as long as that costs little in noise, and the top too if the air stays as clean.
     """
     searched = (range_m >= search_m[0]) & (range_m <= search_m[1]) & np.isfinite(molecular_extinction)
     ranges = range_m[searched]
     nothing = RetrievalError(f"found no clear air with enough signal in {_span(search_m)}")
     if ranges.size < _MIN_REFERENCE_BINS:
         raise nothing
-    transmission = np.exp(-2 * path_integral(molecular_extinction[searched], ranges))
-    ratio = range_corrected[searched] / (molecular_backscatter[searched] * transmission)
+    clear = molecular_backscatter[searched] * np.exp(
+        -2 * path_integral(molecular_extinction[searched], ranges)
+    )
     bins = int(np.clip(width_m / np.median(np.diff(ranges)), _MIN_REFERENCE_BINS, ranges.size))
     edges = np.linspace(0, ranges.size, min(ranges.size, _REFERENCE_STEPS) + 1).astype(int)
     first, stop = (edges[index] for index in np.nonzero(edges - edges[:, None] >= bins))
-    mean, tilt, error = _straight_lines(ratio, first, stop)
+    # The bins are weighted as in the sums by which a reference calibrates a profile.
+    mean, tilt, error = _straight_lines(range_corrected[searched] / clear, clear, first, stop)
     level = np.abs(tilt) <= 2 * np.sqrt(12) * error + _MAX_REFERENCE_TILT * mean
     usable = level & (error < _MAX_REFERENCE_ERROR * mean)
     if not usable.any():
         raise nothing
     # The margin grows where few bins leave the error itself uncertain.
     bound = mean + 5 * error * (1 + 4 / np.sqrt(stop - first))
-    best = np.argmin(np.where(usable, bound, np.inf))
+    cleanest = np.argmin(np.where(usable, bound, np.inf))
+    higher = usable & (stop >= stop[cleanest]) & (first >= first[cleanest])
+    higher &= (error <= _NOISE_PAID_FOR_HEIGHT * error[cleanest]) & (mean <= mean[cleanest] + 2 * error)
+    best = np.argmin(np.where(higher & (first == first[higher].max()), error, np.inf))
     return float(ranges[first[best]]), float(ranges[stop[best] - 1])
 
 
+class _Lines(NamedTuple):
+    """One entry for each stretch."""
+
+    mean: Floats
+    """NaN if the stretch has a gap."""
+    rise: Floats
+    """From end to end."""
+    error: Floats
+    """Of the mean, from the scatter about the line."""
+
+
 def _straight_lines(
-    values: Floats, first: NDArray[np.intp], stop: NDArray[np.intp]
-) -> tuple[Floats, Floats, Floats]:
-    """Of each stretch: the mean (NaN if it has a gap), the rise from end to end, and the mean's error."""
+    values: Floats, weight: Floats, first: NDArray[np.intp], stop: NDArray[np.intp]
+) -> _Lines:
+    """Weighted least-squares lines through many stretches at once, by running sums."""
 
     def total(summed: Floats) -> Floats:
         running = np.append(0.0, np.cumsum(summed))
         return np.asarray(running[stop] - running[first])
 
-    known = np.isfinite(values)
-    values = np.where(known, values, 0.0)
-    count = stop - first
-    mean = np.where(total(known * 1.0) == count, total(values) / count, np.nan)
-    spread = count * (count**2 - 1.0) / 12
-    slope = (total(values * np.arange(values.size)) - count * mean * (first + stop - 1) / 2) / spread
-    squares = np.maximum(total(values**2) - count * mean**2 - slope**2 * spread, 0.0)
-    return mean, slope * count, np.sqrt(squares / (count - 2) / count)
+    known, count = np.isfinite(values), stop - first
+    values, place, weight = np.where(known, values, 0.0), np.arange(values.size), weight / weight.max()
+    weights = total(weight)
+    mean = np.where(total(known * 1.0) == count, total(weight * values) / weights, np.nan)
+    centre = total(weight * place) / weights
+    slope = (total(weight * place * values) / weights - centre * mean) / (
+        total(weight * place**2) / weights - centre**2
+    )
+    start, square = mean - slope * centre, weight**2
+    scatter = (
+        total(square * values**2)
+        - 2 * (start * total(square * values) + slope * total(square * place * values))
+        + start**2 * total(square)
+        + 2 * start * slope * total(square * place)
+        + slope**2 * total(square * place**2)
+    )
+    return _Lines(mean, slope * count, np.sqrt(np.maximum(scatter, 0.0) * count / (count - 2)) / weights)
 
 
-def _bridge(values: Floats, range_m: Floats, max_gap_bins: int) -> Floats:
+def bridge_gaps(values: Floats, range_m: Floats, max_gap_bins: int) -> Floats:
     """Interpolate across runs of up to `max_gap_bins` missing values."""
     known = np.flatnonzero(np.isfinite(values))
     if known.size in (0, values.size):

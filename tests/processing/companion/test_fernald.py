@@ -83,3 +83,14 @@ def test_says_when_there_is_nothing_to_start_from():
         solve(signal(), 50, (40000, 50000))
     with pytest.raises(RetrievalError, match="no signal"):
         solve(-signal(), 50, (9000, 10000))
+
+
+def test_a_layer_too_thin_to_show_is_mostly_left_below_the_reference():
+    veil, random = 0.02 * (RANGE < 4800), np.random.default_rng(0)
+    noise = 0.05 * (RANGE / 5000) * np.exp((RANGE - 5000) / 10000)
+    inside = []
+    for _ in range(20):
+        ratio = 1 + veil + noise * random.normal(size=RANGE.size)
+        low, high = find_reference(RANGE, ratio * AIR, AIR, np.zeros_like(AIR))
+        inside.append(veil[(low <= RANGE) & (high >= RANGE)].mean())
+    assert np.median(inside) == 0 and np.mean(inside) < 0.05 * veil.max()

@@ -112,6 +112,15 @@ def test_overlap_cancels_in_backscatter_and_hides_the_lidar_ratio():
     assert np.all(found["quality"][RANGE < 700] & RetrievalQuality.INCOMPLETE_OVERLAP)
 
 
+def test_a_slight_rise_far_out_is_not_taken_for_incomplete_overlap():
+    elastic, raman = (
+        Measured(signal, 1e-5 * signal).times(1 + 3e-6 * RANGE)
+        for signal in np.array([AIR.backscatter, DENSITY]) * np.exp(-2 * depth(AIR.extinction))
+    )
+    found = raman_profile(ElasticProfile(RANGE, elastic, AIR, 532.0), raman, 532.0, 600, REFERENCE)
+    assert not np.any(found["quality"] & RetrievalQuality.INCOMPLETE_OVERLAP)
+
+
 def test_hsrl_backscatter_serves_on_both_sides_of_a_gap():
     elastic = next(channels()).where((RANGE < 2800) | (RANGE > 3000))
     measured = Measured(BACKSCATTER, 1e-3 * (BACKSCATTER + AIR.backscatter))
@@ -124,3 +133,48 @@ def test_a_dark_raman_channel_is_refused():
     noise = Measured(np.random.default_rng(0).normal(size=RANGE.size), np.ones(RANGE.size))
     with pytest.raises(RetrievalError, match="too weak"):
         raman_profile(ElasticProfile(RANGE, next(channels()), AIR, 532.0), noise, 607.4, 600, REFERENCE)
+
+
+def changing_cirrus(noise):
+    """The mean signals of a sky whose cirrus comes and goes, which no single lidar ratio describes."""
+    cloud = 2e-5 * np.exp(-(((RANGE - 9000) / 500) ** 2))
+    elastic = raman = 0
+    for amount, shift in ((0.0, 0), (0.3, -25), (2.0, 20)):
+        ice = amount * np.roll(cloud, shift)
+        transmission = np.exp(-2 * depth(EXTINCTION + 25 * ice + AIR.extinction))
+        elastic, raman = elastic + (BACKSCATTER + ice + AIR.backscatter) * transmission, raman + transmission
+    overlap = 1 + 0.15 * np.clip((RANGE - 7500) / 1500, 0, 1)  # a beam that is badly aligned far out
+    random = np.random.default_rng(3)
+    return [
+        Measured(signal * (1 + noise * random.normal(size=RANGE.size)), noise * signal).times(overlap)
+        for signal in (elastic, raman * DENSITY)
+    ]
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.004, 0.0002])
+def test_less_noise_loses_no_bins_and_a_troubled_layer_spares_the_others(noise):
+    elastic, raman = changing_cirrus(noise)
+    profile = ElasticProfile(RANGE, elastic, AIR, 532.0)
+    found = raman_profile(profile, raman, 532.0, 600, (11500, 12000))
+    assert not np.any(found["quality"] & RetrievalQuality.NOT_CONVERGED)
+    assert np.isfinite(found["lidar_ratio"][np.isfinite(found["defining_lidar_ratio"])]).all()
+    assert np.isfinite(found["lidar_ratio"][np.abs(RANGE - 9300) < 700]).all()
+    assert found["extinction"][LAYERS].sum() == pytest.approx(EXTINCTION[LAYERS].sum(), rel=0.03)
+    assert np.all(found["quality"][found["lidar_ratio"] < 0] & RetrievalQuality.NEGATIVE)
+
+
+def test_fernald_with_the_iterated_lidar_ratio_returns_the_measured_backscatter():
+    ratio = retrieved()["lidar_ratio"]
+    profile = ElasticProfile(RANGE, next(channels()), AIR, 532.0)
+    assert (
+        error(fernald_profile(profile, np.nan_to_num(ratio, nan=50), REFERENCE)["backscatter"], BACKSCATTER)
+        < 0.005
+    )
+
+
+def test_a_reference_that_was_searched_for_carries_its_doubt():
+    searched = retrieved(2, reference=None)
+    given = retrieved(2, reference=(searched["reference_base"], searched["reference_top"]))
+    assert given["calibration_uncertainty"] < 0.005 and 0.01 < searched["calibration_uncertainty"] < 0.015
+    for name in ("backscatter_uncertainty", "lidar_ratio_uncertainty"):
+        assert np.all(searched[name][LAYERS] > given[name][LAYERS])

@@ -7,18 +7,25 @@ import numpy as np
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import running_mean
 from hsrl_processing.companion.measured import Measured
+from hsrl_processing.companion.methods.reference import reference_doubt
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.physics import molecular
 from hsrl_processing.physics.atmosphere import Air
-from hsrl_processing.retrieval.fernald import find_reference, path_integral, reference_bins
+from hsrl_processing.retrieval.fernald import bridge_gaps, find_reference, path_integral, reference_bins
 
 MIN_SIGNAL_TO_NOISE = 5.0
 """Of the Raman signal in one bin. Dividing by a noisier signal gives errors that are far from Gaussian."""
 _SMOOTHING_BINS = 9
 """Cuts noise to a third where a signal is only judged, or enters a small correction."""
+_MAX_GAP_BINS = 2
+"""So many missing bins in a row do not break a stretch of clear air."""
 _PAST_THE_PEAK = 1.25
 """Full overlap is put at this multiple of the range where the Raman signal stops rising against clear air.
 At that peak the overlap still grows as fast as the transmission falls."""
+_HARMLESS_RISE = 5e-6
+"""In 1/m. A Raman signal that gains less than 0.5 % in 1 km on clear air counts as level. That is 2.5 /Mm
+of extinction, and a temperature gradient that is off by 1.3 K/km gives as much. Without this allowance, the
+peak would move outward as the noise falls, and take whole layers with it."""
 _TOO_WEAK = "the Raman signal is too weak at full overlap: average over more range or time"
 
 
@@ -28,7 +35,8 @@ class RamanBackscatter:
     """Of particles, in 1/(m sr), with the noise of each bin. Missing where the Raman signal is too weak."""
     reference_m: tuple[float, float]
     calibration_error: float
-    """The relative error of the total backscatter that noise in the reference range gives to all bins."""
+    """The relative error of the total backscatter that all bins share: the noise of the reference range and,
+    if that range was searched for, the aerosol that it may hold."""
     transmission_error: Floats
     """The relative noise of the elastic signal over the total backscatter: that of the Raman channel."""
     overlapped: Mask
@@ -83,11 +91,17 @@ def raman_backscatter(
     raman_error = raman.uncertainty / np.where(strong, smooth, np.nan)
     # Dividing by a noisy signal gives too much on average, by its relative variance.
     uncalibrated = scaled.times(1 / (raman.value * (1 + raman_error**2)))
+    searched = reference_m is None
     if reference_m is None:
-        reference_m = find_reference(range_m, uncalibrated.value, air.backscatter, np.zeros_like(range_m))
+        bridged = bridge_gaps(uncalibrated.value, range_m, _MAX_GAP_BINS)
+        unbroken = np.where(np.isnan(elastic.value + raman.value), bridged, uncalibrated.value)
+        reference_m = find_reference(range_m, unbroken, air.backscatter, np.zeros_like(range_m))
     expected = raman.times(air.backscatter + reference_backscatter)
     constant, calibration_error = _calibrate(range_m, expected, scaled, reference_m)
     total = uncalibrated.times(constant)
+    if searched:
+        doubt = reference_doubt(range_m, total.value / air.backscatter, reference_m, wavelength_nm)
+        calibration_error = float(np.hypot(calibration_error, doubt))
     backscatter = Measured(
         total.value - air.backscatter, np.hypot(total.uncertainty, total.value * raman_error)
     )
@@ -110,6 +124,7 @@ def _calibrate(
 
 def _full_overlap_m(range_m: Floats, transmission: Measured) -> float:
     """Transmission can only fall, so the overlap is incomplete to a little past its measured peak."""
+    transmission = transmission.times(np.exp(-_HARMLESS_RISE * range_m))
     if np.isnan(transmission.value).all():
         raise RetrievalError(_TOO_WEAK)
     peak = np.argmax(transmission.value >= np.nanmax(transmission.value - 3 * transmission.uncertainty))
