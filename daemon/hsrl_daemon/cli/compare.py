@@ -9,7 +9,7 @@ import numpy as np
 import typer
 
 from hsrl_daemon.cli.retrieve import options
-from hsrl_daemon.cli.retrieve.output import recorded_options, refuse_to_overwrite
+from hsrl_daemon.cli.retrieve.output import recorded_options, refuse_to_overwrite, sum_up_at_the_end
 from hsrl_processing.companion.compare import compare_with_aeronet
 from hsrl_processing.companion.formats.comparison_file import write_comparisons
 from hsrl_processing.companion.methods.photometer import (
@@ -52,6 +52,7 @@ def aeronet(
     """Optical depth and Angstrom exponent against an AERONET sun photometer."""
     plots = {n: output.with_name(f"{output.stem}_{n}.png") for n in Quantity.NAMES} if output else {}
     refuse_to_overwrite([output, *plots.values()] if output else [], overwrite, context)
+    sum_up_at_the_end(context, to_stderr=as_json)
     site, comparisons = compare_with_aeronet(files, window, confidence, wavelength, second_wavelength)
     if output:
         write_comparisons(output, comparisons, {"aeronet_site": site, "options": recorded_options(context)})

@@ -1,6 +1,5 @@
 """What `hsrl retrieve` does: from the user's files, through one method, to a series of profiles."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,16 +17,17 @@ from hsrl_processing.companion.elastic_profile import (
 from hsrl_processing.companion.formats.profile_series import Geometry
 from hsrl_processing.companion.formats.retrieval_file import Retrieval
 from hsrl_processing.companion.inputs import references
-from hsrl_processing.companion.inputs.channels import ChannelChoice, InputOptions, LidarChannel
+from hsrl_processing.companion.inputs.channels import LidarChannel, signal_files
 from hsrl_processing.companion.inputs.doppler import DopplerSeries
 from hsrl_processing.companion.inputs.files import input_files
 from hsrl_processing.companion.inputs.intervals import Interval, soundings
+from hsrl_processing.companion.inputs.options import ChannelChoice, InputOptions
 from hsrl_processing.companion.methods.doppler import calibrate_near_ground_factor
+from hsrl_processing.companion.skipping import warn
 from hsrl_processing.companion.variables import RETRIEVAL_VARIABLES, ProfileValues, RetrievalQuality, quality
 from hsrl_processing.errors import HsrlError, RetrievalError
+from hsrl_processing.formats.sounding import Place
 from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE, molecular_air
-
-log = logging.getLogger("hsrl")
 
 _LEAST_RAMAN_SHIFT = 0.95
 """A Raman channel's wavelength over the laser's. Rotational lines lie a little to either side of 1."""
@@ -45,7 +45,7 @@ def retrieve_fernald(
     reference_backscatter: float,
 ) -> Retrieval:
     """`lidar_ratio` is a number in sr, or the path of a file with a profile."""
-    elastic = LidarChannel(options, channel)
+    elastic = _elastic_channel(options, signal_files(options), channel)
     assumed = references.assumed_lidar_ratio(lidar_ratio, channel.name, elastic.geometry)
 
     def solve(profile: ElasticProfile, interval: Interval) -> ProfileValues:
@@ -66,7 +66,7 @@ def retrieve_raman(
     angstrom_exponent: float,
 ) -> Retrieval:
     """Without a Raman channel, the backscatter is that of `backscatter_file` or of the input's products."""
-    elastic = LidarChannel(options, channel)
+    elastic = _elastic_channel(options, signal_files(options), channel)
     if (raman_channel.name is not None) == (backscatter_file is not None or elastic.is_product):
         raise HsrlError("give either --raman-channel or HSRL backscatter (--backscatter, or a product file)")
     if raman_channel.name is None:
@@ -74,7 +74,11 @@ def retrieve_raman(
             elastic, [backscatter_file] if backscatter_file else elastic.paths, window_m
         )
 
-    raman = LidarChannel(replace(options, molecular=None), raman_channel)
+    raman = LidarChannel(replace(options, molecular=None), elastic.paths, raman_channel)
+    if raman.paths != elastic.paths:
+        elastic = _elastic_channel(options, raman.paths, channel)
+    if [one.span_s for one in raman.intervals] != [one.span_s for one in elastic.intervals]:
+        raise HsrlError(f"{raman} and {elastic} were not measured at the same times")
     shift = raman.wavelength_nm / elastic.wavelength_nm
     if raman_channel.name == channel.name or not _LEAST_RAMAN_SHIFT < shift < _GREATEST_RAMAN_SHIFT:
         raise HsrlError(f"{raman} cannot be the Raman channel of {elastic}")
@@ -95,6 +99,15 @@ def retrieve_raman(
         )
 
     return _solve_each("raman", elastic, solve, raman_wavelength_nm=raman.wavelength_nm)
+
+
+def _elastic_channel(options: InputOptions, paths: list[Path], choice: ChannelChoice) -> LidarChannel:
+    channel = LidarChannel(options, paths, choice)
+    if channel.is_shifted:
+        raise HsrlError(
+            f"{channel.paths[0]}: {channel} is a Raman channel; {choice.flag} needs an elastic one"
+        )
+    return channel
 
 
 def _against_backscatter(elastic: LidarChannel, paths: list[Path], window_m: float) -> Retrieval:
@@ -133,7 +146,7 @@ def _solve_each(
     if not all(np.array_equal(grid, grids[0]) for grid in grids):
         raise HsrlError("the files differ in their bins; retrieve them separately")
     for failure in failures:
-        log.warning("%s", failure)
+        warn(failure)
     described: dict[str, str | float] = {"atmosphere": channel.atmosphere, **attributes}
     return _collect(
         method, channel.wavelength_nm, channel.geometry, grids[0], channel.intervals, profiles, described
@@ -160,7 +173,8 @@ def retrieve_doppler(
     unused = _OF_VISIBILITY * (not visibility) + _OF_A_DOPPLER_METHOD * (not (visibility or others))
 
     profiles: list[ProfileValues] = []
-    for index, ascent in enumerate(soundings(sounding, intervals)):
+    site = Place(altitude_m=geometry.altitude_m or None)
+    for index, ascent in enumerate(soundings(sounding, site, intervals)):
         values = doppler_profile(
             series.profiles[index],
             molecular_air(geometry.altitudes_m(range_m), ascent, options.wavelength_nm),

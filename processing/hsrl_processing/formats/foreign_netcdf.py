@@ -22,10 +22,29 @@ MAX_VALUES = 100_000_000
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _CDF5 = b"CDF\x05"
-_SECONDS = {"nanosecond": 1e-9, "microsecond": 1e-6, "millisecond": 1e-3, "second": 1, "minute": 60}
-_SECONDS |= {"hour": 3600, "day": 86400}
+_SECONDS = {
+    spelling: seconds
+    for seconds, spellings in {
+        1e-9: "nanosecond ns",
+        1e-6: "microsecond us",
+        1e-3: "millisecond msec ms",
+        1: "second sec s",
+        60: "minute min",
+        3600: "hour hr h",
+        86400: "day d",
+    }.items()
+    for spelling in spellings.split()
+}
+_TIME_UNITS = re.compile(
+    r"(?i)(?P<unit>[a-z]+) +(?:since|after) +(?P<year>\d{4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)"
+    r"(?:[ T,]+(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)? *"
+    r"\(?(?:Z|UTC|GMT)?(?:0?0:?00|(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?\)?"
+)
 _YEAR_2100_S = 4_102_444_800
-_DEFAULT_FILL = 9e36  # netCDF fills unwritten floats with 9.97e36
+_DEFAULT_FILL = 9e36
+"""netCDF fills unwritten floats with 9.97e36."""
+_DEFAULT_INTEGER_FILLS = {"i2": -32767, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}
+"""That of unsigned shorts is left out, since a counter reaches it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +58,42 @@ class NetcdfVariable:
 
     @property
     def units(self) -> str:
-        return _text(self.attributes.get("units", ""))
+        """PollyNET calls the attribute `unit`."""
+        return self.text("units") or self.text("unit")
+
+    @property
+    def is_time(self) -> bool:
+        return self.is_numeric and bool(re.search(r"(?i) (since|after) +\d", self.units))
 
     @property
     def is_numeric(self) -> bool:
         return np.dtype(self.data.dtype).kind in "iuf"
+
+    def text(self, attribute: str) -> str:
+        """An attribute, whatever the case of its name; empty if the variable has none."""
+        return next(
+            (_text(value) for name, value in self.attributes.items() if name.lower() == attribute), ""
+        )
+
+    def times_s(self, units: str | None = None) -> Floats:
+        """Seconds since 1970, from CF's `<unit> since <date>`. NaN if missing, or not from 1970 to 2100."""
+        units = units or self.units
+        found = _TIME_UNITS.fullmatch(units)
+        try:
+            if found is None:
+                raise ValueError(units)
+            part = found.groupdict("0")
+            origin = datetime(int(part["year"]), int(part["month"]), int(part["day"]), tzinfo=UTC)
+            zone_s = 3600 * int(part["zone_hour"]) + 60 * int(part["zone_minute"])
+            clock_s = 3600 * int(part["hour"]) + 60 * int(part["minute"]) + float(part["second"])
+            unit = part["unit"].lower()
+            step_s = _SECONDS[unit if unit in _SECONDS else unit.removesuffix("s")]
+        except (KeyError, ValueError):
+            raise FormatError(self.path, f"cannot read the time units {units!r}") from None
+        origin_s = origin.timestamp() + clock_s + (zone_s if part["sign"] == "-" else -zone_s)
+        values = self.numbers()
+        seconds = origin_s + np.where(np.isin(values, (-999, -9999)), np.nan, values) * step_s
+        return np.where((seconds >= 0) & (seconds < _YEAR_2100_S), seconds, np.nan)
 
     def numbers(self) -> Floats:
         """Unpacked, with NaN for a fill value."""
@@ -51,6 +101,8 @@ class NetcdfVariable:
         with reporting_damage(self.path), np.errstate(all="ignore"):
             values = stored.astype(np.float64)
             missing = ~(np.abs(values) < _DEFAULT_FILL)
+            if "_FillValue" not in self.attributes and stored.dtype.str[1:] in _DEFAULT_INTEGER_FILLS:
+                missing |= stored == _DEFAULT_INTEGER_FILLS[stored.dtype.str[1:]]
             for key in {"_FillValue", "missing_value"} & self.attributes.keys():
                 missing |= np.isin(stored, np.asarray(self.attributes[key]).astype(stored.dtype))
             scale, offset = self.attributes.get("scale_factor", 1), self.attributes.get("add_offset", 0)
@@ -109,21 +161,10 @@ def open_netcdf(path: Path) -> Iterator[dict[str, NetcdfVariable]]:
 def seconds_since_1970(variables: Mapping[str, NetcdfVariable], dimension: str) -> Floats | None:
     """A dimension's times, if it has a coordinate in CF's `<unit> since <date>`."""
     time = variables.get(dimension)
-    if time is None or " since " not in time.units:
+    if time is None or not time.is_time:
         return None
-    unit, origin = time.units.split(" since ", 1)
-    date = re.match(r"(\d{4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?):(\d\d?)(?::(\d\d?)(?:\.0*)?)?)? ?(.*)", origin)
-    zone = re.fullmatch(r"Z|UTC|GMT|0?0:?00|([-+])(\d\d?)(?::?(\d\d))?|", date[7]) if date else None
-    try:
-        if date is None or zone is None:
-            raise ValueError(origin)
-        year, month, day, hour, minute, second = (int(part or 0) for part in date.groups()[:6])
-        origin_s = datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()
-        origin_s -= (-60 if zone[1] == "-" else 60) * (60 * int(zone[2] or 0) + int(zone[3] or 0))
-        seconds = origin_s + time.numbers() * _SECONDS[unit.lower().removesuffix("s")]
-    except (KeyError, ValueError):
-        raise FormatError(time.path, f"cannot read the time units {time.units!r}") from None
-    if not np.all((seconds >= 0) & (seconds < _YEAR_2100_S)):
+    seconds = time.times_s()
+    if np.isnan(seconds).any():
         raise FormatError(time.path, "a time is missing, or is not between 1970 and 2100")
     return seconds
 
@@ -142,4 +183,6 @@ def _classic(path: Path, content: bytes) -> dict[str, NetcdfVariable]:
 
 
 def _text(value: object) -> str:
+    if isinstance(value, np.ndarray) and value.size == 1:  # as an attribute of the string type is stored
+        value = value.item()
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip("\0 ")

@@ -12,7 +12,7 @@ import xarray as xr
 
 from hsrl_processing.companion.formats.aeronet import read_aeronet
 from hsrl_processing.companion.formats.halo import read_halo
-from hsrl_processing.companion.formats.profile_series import read_series
+from hsrl_processing.companion.formats.profile_files import read_series
 from hsrl_processing.companion.formats.retrieval_file import read_retrieval
 from hsrl_processing.companion.methods.photometer import Quantity, fit_optical_depth, photometer_values
 from hsrl_processing.companion.variables import RetrievalQuality

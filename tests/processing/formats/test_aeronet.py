@@ -1,3 +1,4 @@
+import re
 from datetime import UTC, datetime
 
 import numpy as np
@@ -48,14 +49,37 @@ def test_the_site(saved, text):
         (AERONET_3.replace("1.250000,Testville", "1.250000,Elsewhere"), "2 sites"),
         (AERONET_3.replace("All Points", "Monthly Averages"), "monthly"),
         (AERONET_3.replace("AOD_", "SSA_"), "not an AERONET direct-sun file"),
-        (AERONET_3.replace("02:06:2020", "32:06:2020"), "line 7.*no time"),
-        (AERONET_3[:-60], "line 8 has"),
+        (AERONET_3.replace(":06:2020", ":16:2020"), "line 7.*no time"),
+        (AERONET_2 + AERONET_2.replace("Testville", "Elsewhere"), "2 sites"),
+        (AERONET_2 + AERONET_3, "joins daily means and single points"),
     ],
     ids=lambda value: value[:12],
 )
 def test_refusals(saved, text, cause):
     with pytest.raises(FormatError, match=cause):
         read_aeronet(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [(AERONET_3.replace("01:06:2020", "32:06:2020"), "line 8.*no time"), (AERONET_3[:-60], "line 8 has")],
+    ids=["no date", "cut"],
+)
+def test_a_bad_row_costs_no_other(saved, caplog, text, cause):
+    assert read_aeronet(saved(text)).time == (datetime(2020, 6, 2, 8, 30, tzinfo=UTC),)
+    assert re.search(cause, caplog.text)
+
+
+def test_joined_downloads_keep_their_own_columns(saved):
+    later = AERONET_3.replace(":06:", ":07:").replace("AOD_870nm", "AOD_1020nm")
+    found = read_aeronet(saved(AERONET_3 + later + AERONET_3))
+    assert found.wavelength_nm.tolist() == [500, 870, 1020]
+    np.testing.assert_array_equal(found.optical_depth[::2], [[0.2, 0.1, np.nan], [0.2, np.nan, 0.1]])
+
+
+def test_a_page_of_the_web_service(saved):
+    found = read_aeronet(saved("<html><body>\n" + AERONET_3.replace("\n", "<br>\n") + "</body></html>\n"))
+    assert (len(found.time), found.altitude_m) == (2, 120)
 
 
 def test_a_real_file(reference_data):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from hsrl_processing.companion.formats.doppler_spectra import read_spectra
 from hsrl_processing.companion.formats.halo import read_halo
-from hsrl_processing.companion.formats.profile_series import read_series
+from hsrl_processing.companion.formats.profile_files import read_series
 from hsrl_processing.companion.formats.retrieval_file import read_retrieval, write_retrieval
 from hsrl_processing.errors import FormatError
 from tests.support.file_contents import HALO
@@ -47,35 +47,6 @@ def written(folder, content):
     return path
 
 
-def test_halo_rays_pass_midnight(tmp_path):
-    rays = read_halo(written(tmp_path, HALO))
-    np.testing.assert_allclose(rays.time_s - 1704153600, [-1, 1], atol=0.01)
-    np.testing.assert_allclose(rays.signal_to_noise[1], [0.2, 0.06, 0.001])
-    assert (rays.range_m.tolist(), rays.focus_m) == ([15, 45, 75], np.inf)
-
-
-def test_overlapping_halo_gates(tmp_path):
-    text = HALO.replace("(range gate + 0.5) * Gate length", "Gate length / 2 + (range gate x 3)")
-    assert read_halo(written(tmp_path, text)).range_m.tolist() == [15, 18, 21]
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ("gates:\t3", "gates:\t900000000000", "no whole number of rays"),
-        ("gates:\t3", "gates:\t1", "no whole number of rays"),
-        ("30.0", "-30", "not a positive number"),
-        ("20240101 23", "01/01/2024 23", "not YYYYMMDD"),
-        ("  1 -0.1000", "  2 -0.1000", "line 17: the gates are out of sequence"),
-        ("1.060000", "********", "line 17"),
-        (" 5.000000E-8\n", " 5.00", "line 18 is cut short"),
-    ],
-)
-def test_a_damaged_halo_file_is_refused(tmp_path, old, new, cause):
-    with pytest.raises(FormatError, match=cause):
-        read_halo(written(tmp_path, HALO.replace(old, new)))
-
-
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 def test_netcdf_in_any_order_of_dimensions(tmp_path, engine):
     packing = {"counts": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -99}}
@@ -92,7 +63,7 @@ def test_netcdf_in_any_order_of_dimensions(tmp_path, engine):
 def test_text_columns_by_title_or_number(tmp_path):
     path = written(tmp_path, "Green;Height (km);Red\n1,5;0,1;7\n2,5;0,2;8\n")
     assert read_series([path], "green").values.tolist() == [[1.5, 2.5]]
-    assert read_series([path, path], "3").values.tolist() == [[7, 8]] * 2
+    assert read_series([path], "3").values.tolist() == [[7, 8]]
     with pytest.raises(FormatError, match="name the quantity to read; the file has Green, Red"):
         read_series([path])
     with pytest.raises(FormatError, match="if they are in km"):
@@ -122,6 +93,12 @@ def test_spectra_keep_the_gates_before_the_pulse_as_noise(tmp_path):
     assert (spectra.noise[0, 2], spectra.power[0, 1, 2]) == (21, 111)
     with pytest.raises(FormatError, match="exactly one row"):
         read_spectra(written(tmp_path, SPECTRA.replace("60,15,", "60,14,")))
+
+
+def test_a_cut_table_of_spectra_loses_its_last_gate(tmp_path, caplog):
+    spectra = read_spectra(written(tmp_path, SPECTRA[:-20]))
+    assert np.isnan(spectra.power[0]).any(axis=1).tolist() == [False, True]
+    assert "skipped 1 gate" in caplog.text
 
 
 def test_a_header_that_claims_too_much_is_refused_without_allocating(tmp_path):

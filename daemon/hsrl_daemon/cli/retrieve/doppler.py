@@ -7,7 +7,7 @@ import numpy as np
 import typer
 
 from hsrl_daemon.cli.retrieve import options
-from hsrl_daemon.cli.retrieve.output import refuse_to_overwrite, save
+from hsrl_daemon.cli.retrieve.output import refuse_to_overwrite, save, sum_up_at_the_end
 from hsrl_processing.companion.doppler_profile import DopplerOptions
 from hsrl_processing.companion.formats.profile_series import Geometry
 from hsrl_processing.companion.inputs.doppler import Receiver, read_doppler_series
@@ -44,7 +44,7 @@ def doppler(
         bool, typer.Option(help="Whether the power includes that of molecules.")
     ] = True,
     sounding: options.SoundingFile = None,
-    altitude: Annotated[float, options.number("Of the lidar, in m.", -500, 9000)] = 0.0,
+    altitude: Annotated[float, options.number("Of the lidar in m, if not the file's own.", -500, 9000)] = 0.0,
     zenith: options.Zenith = None,
     beam_radius: Annotated[
         float | None, options.number("At 1/e^2, in mm. Halo files do without.", 0.1, 500, panel=_RECEIVER)
@@ -72,11 +72,15 @@ def doppler(
         raise HsrlError("--visibility needs --near-ground-factor, or --backscatter to calibrate that")
     if (efficiency and beam_radius) or (focus and not beam_radius):
         raise HsrlError("give either --efficiency, or --beam-radius with or without --focus")
+    sum_up_at_the_end(context)
     receiver = Receiver(wavelength, beam_radius, focus, efficiency, intermediate_frequency)
     series = read_doppler_series(files, receiver, average)
     retrieval = retrieve_doppler(
         series,
-        Geometry(altitude, series.zenith_deg if zenith is None else zenith),
+        Geometry(
+            altitude or series.geometry.altitude_m,
+            series.geometry.zenith_deg if zenith is None else zenith,
+        ),
         DopplerOptions(
             wavelength_nm=wavelength,
             lidar_ratio=lidar_ratio,

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from hsrl_daemon.cli.retrieve import options
-from hsrl_daemon.cli.retrieve.output import refuse_to_overwrite, save
-from hsrl_processing.companion.inputs.channels import ChannelChoice, InputOptions, RawOptions
+from hsrl_daemon.cli.retrieve.output import refuse_to_overwrite, save, sum_up_at_the_end
+from hsrl_processing.companion.inputs.options import ChannelChoice, InputOptions, RawOptions
 from hsrl_processing.companion.retrieve import retrieve_fernald, retrieve_raman
 
 
@@ -40,6 +40,7 @@ def fernald(
 ) -> None:
     """Backscatter and extinction from an elastic channel: backward below the reference, forward above it."""
     refuse_to_overwrite([output], overwrite, context)
+    sum_up_at_the_end(context)
     inputs = InputOptions(
         files=files,
         average_s=average,
@@ -99,6 +100,7 @@ def raman(
     A product file needs no further option: its own HSRL backscatter is the reference.
     """
     refuse_to_overwrite([output], overwrite, context)
+    sum_up_at_the_end(context)
     inputs = InputOptions(
         files=files,
         average_s=average,

@@ -41,9 +41,11 @@ Files = Annotated[list[Path], typer.Argument(help="Input files, or folders of th
 Output = Annotated[Path, typer.Option("--output", "-o", help="The netCDF file to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 Average = Annotated[
-    int | None, number("Seconds in each profile. Left out: one mean; or a product's blocks.", 1, 1e7)
+    int | None, number("Seconds in each profile. Left out: one mean; or the file's own means.", 1, 1e7)
 ]
-SoundingFile = Annotated[Path | None, typer.Option(help="A sounding. Left out: the standard atmosphere.")]
+SoundingFile = Annotated[
+    Path | None, typer.Option(help="A sounding. Left out: the input's own, or the standard.")
+]
 MolecularFile = Annotated[
     Path | None, typer.Option(help="Your own molecular_backscatter and molecular_extinction, by range.")
 ]

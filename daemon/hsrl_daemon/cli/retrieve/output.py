@@ -9,6 +9,7 @@ import numpy as np
 import typer
 
 from hsrl_processing.companion.formats.retrieval_file import Retrieval, write_retrieval
+from hsrl_processing.companion.skipping import counting_skipped
 from hsrl_processing.companion.variables import RETRIEVAL_VARIABLES, RetrievalQuality
 from hsrl_processing.errors import HsrlError
 
@@ -30,6 +31,17 @@ def refuse_to_overwrite(outputs: Iterable[Path], overwrite: bool, context: typer
             raise HsrlError(f"{output} exists; give --overwrite to replace it")
 
 
+def sum_up_at_the_end(context: typer.Context, *, to_stderr: bool = False) -> None:
+    """Count what is skipped from here on, and give the sum as the command's last line."""
+    tally = context.with_resource(counting_skipped())
+
+    def sum_up() -> None:
+        if tally.skipped:
+            typer.echo(f"Skipped {tally}", err=to_stderr)
+
+    context.call_on_close(sum_up)
+
+
 def recorded_options(context: typer.Context) -> str:
     options = {name: value for name, value in context.params.items() if name not in ("output", "overwrite")}
     return json.dumps(options, default=str, sort_keys=True)
@@ -48,6 +60,8 @@ def _summary(output: Path, retrieval: Retrieval) -> list[str]:
     reach = range_m[known.any(axis=0)]
     extent = f", from {reach[0]:.0f} to {reach[-1]:.0f} m" if reach.size else ""
     lines = [f"{output}: {name} in {known.any(axis=1).sum()} of {len(known)} profiles{extent}"]
+    place = f"{retrieval.altitude_m:g} m above sea level, {retrieval.zenith_deg:.3g} degrees from the zenith"
+    lines.append(f"  {retrieval.wavelength_nm:g} nm, {place}; air from {retrieval.attributes['atmosphere']}")
     for key in _REPORTED:
         if np.isfinite(values.get(key, np.nan)).any():
             units = RETRIEVAL_VARIABLES[key].units.strip("1")

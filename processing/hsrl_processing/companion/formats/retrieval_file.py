@@ -86,10 +86,15 @@ def read_retrieval(path: Path) -> Retrieval:
             stop_s=stop_s,
             values={n: read(n) if dated else read(n)[None] for n in RETRIEVAL_VARIABLES if n in file},
             attributes={
-                name: float(value) if isinstance(value, np.number) else hdf5.text_attribute(file, name)
+                name: float(np.ravel(value)[0]) if _is_number(value) else hdf5.text_attribute(file, name)
                 for name, value in file.attrs.items()
             },
         )
+
+
+def _is_number(attribute: Any) -> bool:
+    """The netCDF libraries store a number as an array of one."""
+    return np.size(attribute) == 1 and np.asarray(attribute).dtype.kind in "iuf"
 
 
 def _scalar(value: float, attributes: dict[str, Any]) -> Stored:

@@ -3,8 +3,11 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from hsrl_processing.companion.skipping import skip_file
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.folders import find_files
+
+_SOUGHT_BELOW = (".nc", ".nc4", ".cdf", ".h5", ".hpl")
 
 
 def input_files(paths: Iterable[Path]) -> list[Path]:
@@ -14,8 +17,8 @@ def input_files(paths: Iterable[Path]) -> list[Path]:
     """
     files = []
     for path in paths:
-        found = find_files([path])
-        inside = [f.path for f in found if not f.subfolders or f.path.suffix in (".nc", ".h5", ".hpl")]
+        found = find_files([path], on_error=skip_file)
+        inside = [f.path for f in found if not f.subfolders or f.path.suffix.lower() in _SOUGHT_BELOW]
         if not inside:
             raise FormatError(path, "the folder holds no file of its own")
         files += inside

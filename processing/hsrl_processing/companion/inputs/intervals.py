@@ -1,21 +1,28 @@
 """Profiles in time: which to average together, and which of another file belong to them."""
 
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.companion.formats.profile_series import ProfileSeries
 from hsrl_processing.companion.measured import mean_of_measured
-from hsrl_processing.formats.sounding import read_sounding
-from hsrl_processing.formats.table import Table
-from hsrl_processing.formats.table.times import read_times
+from hsrl_processing.companion.skipping import skip_parts
+from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.sounding import Place, SoundingCatalogue
 from hsrl_processing.station import Sounding
 
 _MAX_TIME_GAP_S = 900.0
 """Another lidar's profile stands for a time this far away: aerosol layers change little in 15 minutes."""
+_CLOCK_JUMP_S = 5 * 365 * 86400.0
+"""A longer gap is no pause between campaigns. A clock that loses power falls back by decades."""
+_YEAR_1990_S = 631_152_000.0
+"""Earlier dates are those of a clock that started again at 1970 or 1980."""
 
 
 @dataclass(frozen=True)
@@ -31,17 +38,34 @@ class Interval:
 
 
 def into_intervals(
-    count: int, start_s: Floats | None, stop_s: Floats | None, seconds: int | None
+    sources: Sequence[Path], start_s: Floats | None, stop_s: Floats | None, seconds: int | None
 ) -> list[Interval]:
-    """By UTC multiples of `seconds`. Without that, or without times, all profiles make one interval."""
+    """By UTC multiples of `seconds`. Without that, or without times, all profiles make one interval.
+
+    `sources` has the file of each profile. Profiles with a stray date are reported and left out.
+    """
     if start_s is None or stop_s is None:
-        return [Interval(list(range(count)), None)]
-    slots = (start_s + stop_s) / 2 // seconds if seconds else np.zeros(count)
+        return [Interval(list(range(len(sources))), None)]
+    rows = _well_dated(sources, start_s)
+    start_s, stop_s = start_s[rows], stop_s[rows]
+    slots = (start_s + stop_s) / 2 // seconds if seconds else np.zeros(rows.size)
     if np.array_equal(start_s, stop_s) and np.ptp(start_s):  # a time stamp stands for the usual step
         half_s = min(np.quantile(np.diff(np.unique(start_s)), 0.5, method="lower"), seconds or np.inf) / 2
         start_s, stop_s = start_s - half_s, stop_s + half_s
-    members = (np.flatnonzero(slots == slot) for slot in np.unique(slots))
-    return [Interval(rows.tolist(), (start_s[rows].min(), stop_s[rows].max())) for rows in members]
+    members = (slots == slot for slot in np.unique(slots))
+    return [Interval(rows[own].tolist(), (start_s[own].min(), stop_s[own].max())) for own in members]
+
+
+def _well_dated(sources: Sequence[Path], time_s: Floats) -> NDArray[np.intp]:
+    """The rows of the largest period that has no jump of the clock within it; of two equal, the later."""
+    order = np.argsort(time_s)
+    periods = np.split(order, np.flatnonzero(np.diff(time_s[order]) > _CLOCK_JUMP_S) + 1)
+    kept = max(reversed(periods), key=lambda rows: (time_s[rows[-1]] > _YEAR_1990_S, rows.size))
+    for rows in periods:
+        cause = f"dated {datetime.fromtimestamp(time_s[rows[0]], UTC):%Y-%m-%d}, years from the others"
+        for path, count in Counter(sources[row] for row in rows if rows is not kept).items():
+            skip_parts(path, count, "profile", cause)
+    return np.sort(kept)
 
 
 def simultaneous(series: ProfileSeries, interval: Interval) -> list[int]:
@@ -55,20 +79,14 @@ def simultaneous(series: ProfileSeries, interval: Interval) -> list[int]:
     return within or ([int(np.argmin(gap))] if gap.min() <= _MAX_TIME_GAP_S else [])
 
 
-def soundings(path: Path | None, intervals: list[Interval]) -> list[Sounding | None]:
-    """The file's ascent nearest to the hour of each interval."""
-    hours = [
-        interval.time and interval.time.replace(minute=30, second=0, microsecond=0) for interval in intervals
-    ]
-    nearest = {hour: read_sounding(path, hour) if path else None for hour in set(hours)}
-    return [nearest[hour] for hour in hours]
-
-
-def table_times(table: Table) -> Floats:
-    """Seconds since 1970, from a column of dates with times, or from one of each. NaN for a blank."""
-    dates = table.require("datetime", "date_time", "timestamp", "date", "time")
-    times = read_times(dates, table.find("time") if dates.name == "date" else None)
-    return np.array([time.timestamp() if time else np.nan for time in times])
+def soundings(path: Path | None, site: Place, intervals: list[Interval]) -> Iterator[Sounding | None]:
+    """The ascent or model profile nearest to each interval; None for each without a file."""
+    catalogue = SoundingCatalogue(path, site) if path else None
+    for interval in intervals:
+        sounding = catalogue.nearest(interval.time) if catalogue else None
+        if path and sounding is None:
+            raise FormatError(path, "the folder holds no usable sounding")
+        yield sounding
 
 
 def mean_at(series: ProfileSeries, interval: Interval) -> Floats:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,19 +12,11 @@ from hsrl_processing.companion.doppler_profile import OtherLidar
 from hsrl_processing.companion.elastic_profile import (
     ElasticProfile,
 )
-from hsrl_processing.companion.formats.profile_series import (
-    Geometry,
-    ProfileSeries,
-    read_optional_series,
-    read_series,
-)
+from hsrl_processing.companion.formats.profile_files import read_optional_series, read_series
+from hsrl_processing.companion.formats.profile_series import SAME_WAVELENGTH_NM, Geometry, ProfileSeries
+from hsrl_processing.companion.formats.tables import reported, table_times
 from hsrl_processing.companion.inputs.channels import LidarChannel
-from hsrl_processing.companion.inputs.intervals import (
-    Interval,
-    mean_at,
-    simultaneous,
-    table_times,
-)
+from hsrl_processing.companion.inputs.intervals import Interval, mean_at, simultaneous
 from hsrl_processing.companion.measured import Measured, noise_from_scatter, regrid
 from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
 from hsrl_processing.flags import Quality
@@ -40,8 +33,6 @@ _MAX_VISIBILITY_AGE_S = 3600.0
 """Weather stations report visibility at least every hour."""
 _ASSUMED_OTHER_LIDAR_RATIO_SR = 50.0
 """Of the other lidar, if its file has no extinction: the usual value for continental aerosol at 532 nm."""
-_SAME_WAVELENGTH_NM = 2.0
-"""Files round a laser's wavelength differently, as 354.7 and 355 nm."""
 _SHORTEST_DOPPLER_NM = 1100.0
 """The other lidar must be one that sees molecules, up to 1064 nm."""
 
@@ -83,13 +74,15 @@ def measured_backscatter(
 ) -> Callable[[ElasticProfile, Interval], Measured]:
     """Gives the files' backscatter at a profile's time and on its bins, with its uncertainty or scatter."""
     series, wavelength_nm = _read_backscatter(paths).in_beam(elastic.geometry), elastic.wavelength_nm
+    paths = series.paths
     if stored_format(paths[0]) == "hsrl_product":
         # Backscatter that rests on an assumed lidar ratio would only give that ratio back.
         series.values[read_series(paths, "quality").values.astype(int) & Quality.ASSUMED_LIDAR_RATIO > 0] = (
             np.nan
         )
     errors = read_optional_series(paths, "backscatter_uncertainty")
-    if abs((series.wavelength_nm or wavelength_nm) - wavelength_nm) > _SAME_WAVELENGTH_NM:
+    _check_si_units(errors, "uncertainty must be in 1/(m sr)")
+    if abs((series.wavelength_nm or wavelength_nm) - wavelength_nm) > SAME_WAVELENGTH_NM:
         raise FormatError(paths[0], f"is at {series.wavelength_nm:g} nm, the signal at {wavelength_nm:g} nm")
 
     def at(profile: ElasticProfile, interval: Interval) -> Measured:
@@ -107,10 +100,14 @@ def measured_backscatter(
 def other_lidar(paths: list[Path], geometry: Geometry) -> Callable[[Interval], OtherLidar | None]:
     """Gives the files' mean profile at a time. Where they have no extinction, 50 sr is assumed."""
     backscatter = _read_backscatter(paths).in_beam(geometry)
+    paths = backscatter.paths
     if (backscatter.wavelength_nm or 0) >= _SHORTEST_DOPPLER_NM:
         raise FormatError(paths[0], f"is at {backscatter.wavelength_nm:g} nm; expected a shorter wavelength")
     extinction = read_optional_series(paths, "extinction")
+    _check_si_units(extinction, "extinction must be in 1/m")
     depolarization = read_optional_series(paths, "particle_depolarization")
+    if depolarization and depolarization.units in ("%", "percent"):
+        depolarization = replace(depolarization, values=depolarization.values / 100)
 
     def at(interval: Interval) -> OtherLidar | None:
         if not simultaneous(backscatter, interval):
@@ -132,14 +129,16 @@ def visibilities_km(text: str, intervals: list[Interval]) -> list[float]:
     try:
         constant = float(text)
     except ValueError:
-        table = read_table(Path(text))
+        table = reported(read_table(Path(text), skip_damaged=True))
         time_s = table_times(table)
         visibility = table.require("visibility", "vis", "mor").converted({"km": 1.0, "m": 1e-3})
     else:
         if not 0 < constant <= _MAX_VISIBILITY_KM:
             raise HsrlError(f"--visibility is in km, above 0 and at most {_MAX_VISIBILITY_KM:g}, not {text}")
         return [constant] * len(intervals)
-    order = [row for row in np.argsort(time_s) if visibility[row] > 0 and time_s[row] > 0]
+    order = [
+        row for row in np.argsort(time_s) if 0 < visibility[row] <= _MAX_VISIBILITY_KM and time_s[row] > 0
+    ]
     time_s, visibility = time_s[order], visibility[order]
     wanted = [interval.time.timestamp() for interval in intervals if interval.time]
     if not wanted:
@@ -152,6 +151,12 @@ def visibilities_km(text: str, intervals: list[Interval]) -> list[float]:
 
 def _read_backscatter(paths: list[Path]) -> ProfileSeries:
     series = read_series(paths, "backscatter")
-    if re.search("[km]m", series.units.lower()) or np.any(np.abs(series.values) > _MAX_BACKSCATTER):
-        raise FormatError(paths[0], "the backscatter must be in 1/(m sr)")
+    _check_si_units(series, "backscatter must be in 1/(m sr)")
+    if np.any(np.abs(series.values) > _MAX_BACKSCATTER):
+        raise FormatError(series.paths[0], "the backscatter must be in 1/(m sr)")
     return series
+
+
+def _check_si_units(series: ProfileSeries | None, demand: str) -> None:
+    if series and re.search("[kmc]m", series.units.lower()):
+        raise FormatError(series.paths[0], f"the {demand}, not in {series.units}")

@@ -94,8 +94,12 @@ def corrected_power(range_m: Floats, power: Floats, efficiency: Floats, pulse_en
     return power * range_m**2 / (pulse_energy * efficiency)
 
 
-def gate_noise(signal_to_noise: Floats) -> float:
-    """The scatter of a signal-to-noise profile, from the steps between its farther gates."""
+def gate_noise(signal_to_noise: Floats, independent_gates: int = 1) -> float:
+    """The scatter of a signal-to-noise profile, from the steps between its farther gates.
+
+    Gates that overlap share their noise, so the steps are taken `independent_gates` apart.
+    """
     far = signal_to_noise[signal_to_noise.size // 2 :]
-    steps = np.diff(far[np.isfinite(far)])
+    far = far[np.isfinite(far)]
+    steps = far[independent_gates:] - far[:-independent_gates]
     return float(MAD_TO_SIGMA * np.median(np.abs(steps)) / np.sqrt(2)) if steps.size else np.nan
