@@ -1,8 +1,6 @@
 """The raw archive as Licel files."""
 
-import logging
 from collections import Counter
-from collections.abc import Iterator
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -10,12 +8,11 @@ from pathlib import Path
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.licel import encode_licel, licel_name, write_licel
-from hsrl_processing.formats.raw import raw_format
+from hsrl_processing.formats.raw import has_raw_name, raw_format
 from hsrl_processing.formats.raw_archive import read_raw, read_raw_headers
+from hsrl_processing.formats.skipped import SkippedFiles
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Site
-
-log = logging.getLogger("hsrl")
 
 
 def export_licel(
@@ -23,25 +20,24 @@ def export_licel(
 ) -> Counter[str]:
     """Counts the profiles that were `written`, `present` already or `flagged`, and the files `skipped`."""
     tally: Counter[str] = Counter()
-    for path in _archive_files(inputs):
+    skipped, files = SkippedFiles(), list(find_files(inputs))
+    if len(files) == 1 and files[0].named and not _is_archive(files[0].path):
+        raise FormatError(files[0].path, "not a raw archive file")
+    for path in (file.path for file in files):
         try:
+            if not _is_archive(path):
+                lost = has_raw_name(path) and not raw_format(path)
+                skipped.add("damaged" if lost else "stray", f"{path}: not a raw archive file")
+                continue
             profiles = _profiles(path, start, end)
-        except (FormatError, FileNotFoundError) as error:
-            log.warning("skipped %s", error)
-            tally["skipped"] += 1
+        except (FormatError, OSError) as error:
+            skipped.damaged(error)
             continue
         for profile in profiles:
             tally["written" if _write_once(folder, profile, site) else "present"] += 1
             tally["flagged"] += bool(profile.condition)
+    tally["skipped"] = skipped.counts.total()
     return tally
-
-
-def _archive_files(inputs: list[Path]) -> Iterator[Path]:
-    """A folder may hold strays. A file that was asked for by name may not be one."""
-    for path in inputs:
-        if not path.is_dir() and not _is_archive(path):
-            raise FormatError(path, "not a raw archive file")
-    return (file.path for file in find_files(inputs))
 
 
 def _is_archive(path: Path) -> bool:
@@ -53,7 +49,7 @@ def _profiles(path: Path, start: datetime | None, end: datetime | None) -> list[
     def wanted(time: datetime) -> bool:
         return (start is None or time >= start) and (end is None or time < end)
 
-    if not _is_archive(path) or not any(wanted(header.start) for header in read_raw_headers(path)):
+    if not any(wanted(header.start) for header in read_raw_headers(path)):
         return []
     return [profile for profile in read_raw(path) if wanted(profile.start) and profile.traces]
 

@@ -20,7 +20,7 @@ _MOST_ROWS = 40
 
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(help="Any supported file. With --draft, a folder too.")],
+    file: Annotated[Path, typer.Argument(help="Any supported file, or a folder.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     draft: Annotated[bool, typer.Option("--draft", help="Print a site file for Licel files.")] = False,
     timezone: Annotated[str, typer.Option(help="IANA zone of the times in a Licel header.")] = "UTC",

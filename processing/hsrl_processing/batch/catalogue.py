@@ -7,13 +7,18 @@ import sqlite3
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
+from itertools import islice
 from pathlib import Path
+
+import numpy as np
 
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.folders import FoundFile
 from hsrl_processing.formats.raw import has_raw_name, raw_format
 from hsrl_processing.formats.raw_archive import ARCHIVE_NAME
+from hsrl_processing.formats.skipped import HARMLESS_NAMED, SkippedFiles
+from hsrl_processing.formats.stray_times import EARLIEST_TRUE_TIME, stray_times
 from hsrl_processing.profile import block_start
 from hsrl_processing.settings import ScienceSettings
 
@@ -21,7 +26,6 @@ log = logging.getLogger("hsrl")
 
 _DARK_FOLDER = re.compile(r"darks?([ _-]?(currents?|files?|profiles?))?[\d _-]*", re.IGNORECASE)
 _LONGEST_BLOCK_S = 86400
-_HARMLESS_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -38,8 +42,7 @@ class Catalogue:
     """Holds the blocks that start from `first_s` up to `last_s`."""
 
     def __init__(self, settings: ScienceSettings, first_s: float, last_s: float) -> None:
-        self.ignored: Counter[str] = Counter()
-        """Files that were left out, by kind: `damaged`, `dark`, `off-line` or `stray`."""
+        self.skipped = SkippedFiles()
         self._settings, self._span = settings, (first_s, last_s)
         self._sites: list[str] = []
         self._database = sqlite3.connect("")
@@ -55,15 +58,15 @@ class Catalogue:
         if self._named_outside_span(path):
             return
         if kind := calibration_kind(file, self._settings):
-            self.leave_out(kind, f"{path}: filed as {kind}")
+            self.skipped.add(kind, f"{path}: filed as {kind}")
             return
         try:
             stamp, centres = file_stamp(path), self._centres(path)
         except (FormatError, OSError) as error:
-            self.leave_out("damaged", describe_damage(path, error))
+            self.skipped.add("damaged", describe_damage(path, error))
             return
         if centres is None:
-            self.leave_out("stray", f"{path}: neither a Licel file nor a raw archive file")
+            self.skipped.add("stray", f"{path}: neither a Licel file nor a raw archive file")
             return
         seconds = self._settings.processing.block_seconds
         for start_s, count in Counter(int(block_start(c, seconds).timestamp()) for c in centres).items():
@@ -71,11 +74,19 @@ class Catalogue:
                 row = (start_s, os.fsencode(path), stamp, count)
                 self._database.execute("INSERT OR IGNORE INTO entries VALUES (?, ?, ?, ?)", row)
 
-    def leave_out(self, kind: str, message: str) -> None:
-        """Count a file. Every damaged one is named, and the first few of the other kinds."""
-        self.ignored[kind] += 1
-        if kind == "damaged" or self.ignored[kind] <= _HARMLESS_NAMED:
-            log.warning("skipped %s", message)
+    def name_misdated_files(self) -> None:
+        """They are processed all the same, since only the user can tell whether their date is true."""
+        start_s = np.fromiter(self.starts(), np.float64)
+        stray_s = start_s[stray_times(start_s)]
+        misdated = {entry.path: entry.start_s for s in stray_s for entry in self.entries(s, s + 1)}
+        for path, second in islice(misdated.items(), HARMLESS_NAMED):
+            log.warning("%s is dated %s", path, f"{datetime.fromtimestamp(second, UTC):%Y-%m-%d}")
+        if misdated:
+            message = (
+                "Files dated before %d or far from the others: %d. If the recorder's clock was wrong, "
+                "leave them out with --start and --end"
+            )
+            log.warning(message, EARLIEST_TRUE_TIME.year, len(misdated))
 
     def starts(self) -> Iterator[int]:
         query = "SELECT DISTINCT start_s FROM entries ORDER BY start_s"
@@ -103,7 +114,7 @@ class Catalogue:
 
     def _note_site(self, name: str, path: Path) -> None:
         """Operators rename their site now and then, so a second name is no reason to leave a file out."""
-        if name in self._sites or len(self._sites) > _HARMLESS_NAMED:
+        if name in self._sites or len(self._sites) > HARMLESS_NAMED:
             return
         self._sites.append(name)
         if len(self._sites) > 1:

@@ -1,6 +1,7 @@
 """From catalogue entries to blocks: repeats dropped, and profiles that claim the same time kept apart."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import groupby
 from pathlib import Path
@@ -9,6 +10,7 @@ from hsrl_processing.batch.catalogue import Entry, describe_damage
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.dark import looks_dark
 from hsrl_processing.formats.raw import require_raw_format
+from hsrl_processing.formats.stray_times import EARLIEST_TRUE_TIME
 from hsrl_processing.profile import Block, Condition, Profile, block_start
 from hsrl_processing.settings import ScienceSettings
 
@@ -32,7 +34,10 @@ class Loader:
         for start_s, group in groupby(entries, lambda entry: entry.start_s):
             start = datetime.fromtimestamp(start_s, UTC)
             paths = [entry.path for entry in group]
-            self._open = {path: self._open.get(path) or self._read(path) for path in paths}
+            self._open = {
+                path: self._open.get(path) or list(map(_flagged_if_misdated, self._read(path)))
+                for path in paths
+            }
             for suspect in (False, True):
                 files = [self._select(profiles, start, suspect) for profiles in self._open.values()]
                 for rank, profiles in enumerate(_untangle(files)):
@@ -55,10 +60,16 @@ class Loader:
             return []
         if raw.records_condition:
             return profiles
-        lit = [profile for profile in profiles if not looks_dark(profile)]
+        lit = [profile for profile in profiles if profile.condition or not looks_dark(profile)]
         if not lit:
             self.dark.append(str(path))
         return lit
+
+
+def _flagged_if_misdated(profile: Profile) -> Profile:
+    if profile.start >= EARLIEST_TRUE_TIME:
+        return profile
+    return replace(profile, condition=profile.condition | Condition.CLOCK_SUSPECT)
 
 
 def _untangle(files: list[list[Profile]]) -> list[list[Profile]]:

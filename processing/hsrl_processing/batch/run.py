@@ -72,10 +72,11 @@ def reprocess(
         raise HsrlError(f"{output} holds raw data, which are never overwritten")
     plan = Plan(config, start, end, live)
     with closing(plan.catalogue) as catalogue:
-        for count, file in enumerate(find_files(inputs), 1):
+        for count, file in enumerate(find_files(inputs, catalogue.skipped.damaged), 1):
             catalogue.add(file)
             progress("files", count, None)
-        planned, summary = plan.chunks(), Summary(ignored=catalogue.ignored)
+        catalogue.name_misdated_files()
+        planned, summary = plan.chunks(), Summary(ignored=catalogue.skipped.counts)
         if planned:
             if len(planned) > 2:
                 _probe(config, catalogue, sum(chunk.blocks for chunk in planned))
@@ -144,9 +145,9 @@ class _Run:
         for path in sorted({*result.skipped, *result.dark} - self._left_out):
             self._left_out.add(path)
             if path in result.skipped:
-                self._plan.catalogue.leave_out("damaged", result.skipped[path])
+                self._plan.catalogue.skipped.add("damaged", result.skipped[path])
             else:
-                self._plan.catalogue.leave_out("dark", f"{path}: dark, since no channel shows a return")
+                self._plan.catalogue.skipped.add("dark", f"{path}: dark, since no channel shows a return")
         self._show(self._summary.blocks)
         return result
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.folders import find_files
+from hsrl_processing.formats.notes import warn_once
 from hsrl_processing.formats.raw import raw_format, read_profiles
 from hsrl_processing.profile import Profile
 
@@ -12,11 +13,19 @@ MAX_PROFILES = 2000
 
 
 def read_measurement(path: Path) -> tuple[Profile, ...]:
-    """The profiles of a raw file, or of all those in a folder. Their times are not used."""
+    """The profiles of a raw file, or of all those in a folder. Their times are not used.
+
+    A damaged file in a folder is named and left out.
+    """
     profiles: dict[str, Profile] = {}
     for file in find_files([path]):
-        if file.named or raw_format(file.path):
-            profiles |= {profile.id: profile for profile in read_profiles(file.path)}
+        try:
+            if file.named or raw_format(file.path):
+                profiles |= {profile.id: profile for profile in read_profiles(file.path)}
+        except FormatError as error:
+            if file.named:
+                raise
+            warn_once(file.path, f"{error.cause}; it is left out")
         if len(profiles) > MAX_PROFILES:
             raise FormatError(path, f"more than the limit of {MAX_PROFILES} profiles")
     if not profiles:

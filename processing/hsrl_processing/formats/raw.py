@@ -7,7 +7,7 @@ from datetime import datetime
 from pathlib import Path
 
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.licel import is_licel, read_licel, scan_licel
+from hsrl_processing.formats.licel import is_licel, read_licel_records, scan_licel
 from hsrl_processing.formats.raw_archive import ARCHIVE_NAME, is_raw_archive, read_raw, read_raw_headers
 from hsrl_processing.formats.text import open_input
 from hsrl_processing.profile import Profile
@@ -23,6 +23,8 @@ class RawHeader:
     stop: datetime
     site: str | None = None
     altitude_m: float | None = None
+    latitude: float | None = None
+    longitude: float | None = None
 
     @property
     def centre(self) -> datetime:
@@ -62,9 +64,10 @@ RAW_FORMATS = [
     RawFormat(
         "licel",
         recognises=lambda _, head: is_licel(head),
-        read=read_licel,
+        read=lambda path, zone: [record.profile() for record in read_licel_records(path, zone, salvage=True)],
         scan=lambda path, zone: [
-            RawHeader(h.start, h.stop, h.site, h.altitude_m) for h in scan_licel(path, zone)
+            RawHeader(h.start, h.stop, h.site, h.altitude_m, h.latitude, h.longitude)
+            for h in scan_licel(path, zone, salvage=True)
         ],
         file_name=re.compile(r"[A-Za-z]{1,2}\d\d[1-9A-Ca-c]\d{4}\.\d{3,7}"),
     ),

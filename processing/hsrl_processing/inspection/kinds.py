@@ -33,6 +33,8 @@ def identify(path: Path) -> str:
 
     Raises FormatError, with the likeliest cause, for a file of no known kind.
     """
+    if path.is_dir():
+        return "folder"
     if raw := raw_format(path):
         return raw.name
     with open_input(path, MAX_IGRA_BYTES) as file:

@@ -26,6 +26,7 @@ from hsrl_processing.formats.sounding.ascent import Ascent
 from hsrl_processing.formats.sounding.files import read_ascents, usable_ascents
 from hsrl_processing.formats.station_files import StationFiles
 from hsrl_processing.formats.table import TableColumn, read_table
+from hsrl_processing.inspection.folder import summarise_folder
 from hsrl_processing.profile import Condition
 from hsrl_processing.settings import StationSettings
 from hsrl_processing.station import RangeTable
@@ -40,6 +41,8 @@ def summarise(path: Path, kind: str, timezone: str) -> Summary:
     """Strict JSON's types only: None for NaN, and times as ISO 8601 in UTC."""
     if kind in _SUMMARIES:
         summary = _SUMMARIES[kind](path)
+    elif kind == "folder":
+        summary = summarise_folder(path, timezone, lambda file, its_kind: _SUMMARIES[its_kind](file))
     else:
         summary = _licel(path, timezone) if kind == "licel" else _raw(path, timezone)
     return {key: _plain(value) for key, value in summary.items()}

@@ -1,9 +1,9 @@
 """From the files and options of `hsrl plot` to the figure that they ask for."""
 
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,12 @@ from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
 from hsrl_processing.flags import flag_names
 from hsrl_processing.formats.calibration_tables import read_iodine_scan, read_overlap
-from hsrl_processing.formats.folders import find_files
-from hsrl_processing.formats.hdf5 import stored_format
-from hsrl_processing.formats.raw import raw_format, read_profiles
-from hsrl_processing.inspection.kinds import identify
+from hsrl_processing.formats.raw import RawHeader, read_profiles
+from hsrl_processing.formats.skipped import SkippedFiles
 from hsrl_processing.inspection.traces import REFERENCE_RANGE_M, raw_signals
 from hsrl_processing.plots import diagnostics
 from hsrl_processing.plots.calibration import plot_record
+from hsrl_processing.plots.inputs import OpenRecording, gather, raw_files_by_time, without_stray_times
 from hsrl_processing.plots.profiles import MOST_PROFILES, plot_profiles
 from hsrl_processing.plots.quicklook import plot_quicklook
 from hsrl_processing.plots.recording import Recording, open_products, open_retrieval, period
@@ -34,8 +33,6 @@ from hsrl_processing.signals import Signals
 _OVERLAP_TOP_KM = 2.5
 _RAYLEIGH_TOP_KM = 20.0
 _RAYLEIGH_PROFILES = 720
-_SET_ASIDE = frozenset({"damaged", "undated"})
-"""The archive's folders for what would spoil a plot."""
 
 _SORTS = {
     "product": ("product", "quicklook", "profile", "overlap"),
@@ -66,7 +63,12 @@ def plot(given: Sequence[Path], request: Request) -> None:
     if not given:
         _plot_scan_in_force(request)
         return
-    files = _gather(given, raw_only=request.kind == "signals")
+    skipped = SkippedFiles()
+    _plot_files(gather(given, _SORTS, skipped, raw_only=request.kind == "signals"), request, skipped)
+    skipped.sum_up()
+
+
+def _plot_files(files: dict[Path, str], request: Request, skipped: SkippedFiles) -> None:
     first = next(iter(files))
     sort, *possible = _SORTS[files[first]]
     for path, kind in files.items():
@@ -76,9 +78,11 @@ def plot(given: Sequence[Path], request: Request) -> None:
         raise HsrlError(f"{first}: gives no {request.kind} plot, only {' or '.join(possible)}")
     match sort:
         case "product":
-            _plot_recording(open_products(list(files), request.start, request.end), request)
+            _plot_recording(
+                partial(open_products, list(files), skipped=skipped if len(files) > 1 else None), request
+            )
         case "retrieval":
-            _plot_recording(open_retrieval(first, request.start, request.end), request)
+            _plot_recording(partial(open_retrieval, first), request)
         case "overlap":
             top_km = request.top_km or _OVERLAP_TOP_KM
             diagnostics.plot_overlap_table(read_overlap(first), first.name, top_km, request.output)
@@ -87,40 +91,16 @@ def plot(given: Sequence[Path], request: Request) -> None:
         case "iodine_scan":
             diagnostics.plot_iodine_scan(read_iodine_scan(first), first.name, request.output)
         case "raw" if request.kind == "signals" or not (request.kind or request.config):
-            _plot_signals(files, request)
+            _plot_signals(files, request, skipped)
         case "raw":
-            _plot_rayleigh(files, request)
+            _plot_rayleigh(files, request, skipped)
 
 
-def _gather(given: Sequence[Path], *, raw_only: bool) -> dict[Path, str]:
-    """Each file with its kind. A folder gives its products or, if it has none, its raw files."""
-    files: dict[Path, str] = {}
-    for path in given:
-        if not path.is_dir():
-            kind = "raw" if raw_format(path) else identify(path)
-            if kind not in _SORTS:
-                raise FormatError(
-                    path, "expected products, a retrieval, raw profiles, a calibration or its table"
-                )
-            files[path] = kind
-        elif found := _within(path, raw_only=raw_only):
-            files |= found
-        else:
-            raise FormatError(
-                path, f"the folder holds {'' if raw_only else 'no product file and '}no raw file"
-            )
-    return files
-
-
-def _within(folder: Path, *, raw_only: bool) -> dict[Path, str]:
-    paths = [file.path for file in find_files([folder]) if _SET_ASIDE.isdisjoint(file.subfolders)]
-    netcdf = [] if raw_only else [path for path in paths if path.suffix == ".nc"]
-    if products := [path for path in netcdf if stored_format(path) == "hsrl_product"]:
-        return dict.fromkeys(products, "product")
-    return dict.fromkeys(filter(raw_format, paths), "raw")
-
-
-def _plot_recording(recording: Recording, request: Request) -> None:
+def _plot_recording(open_recording: OpenRecording, request: Request) -> None:
+    if request.time:
+        recording = open_recording(request.start, request.end)
+    else:
+        recording = without_stray_times(open_recording, request.start, request.end)
     few_retrieved = len(recording) <= MOST_PROFILES and "block_quality" not in recording.by_time
     kind = request.kind or ("profile" if request.time or few_retrieved else "quicklook")
     if kind == "overlap":
@@ -165,10 +145,10 @@ def _plot_scan_in_force(request: Request) -> None:
     diagnostics.plot_iodine_scan(scan, f"{config.site.name}, as of {time:%Y-%m-%d %H:%M} UTC", request.output)
 
 
-def _plot_signals(files: dict[Path, str], request: Request) -> None:
+def _plot_signals(files: dict[Path, str], request: Request, skipped: SkippedFiles) -> None:
     config = request.config
     timezone = config.site.timezone if config else "UTC"
-    latest = latest_profiles(files, timezone, request.start, request.end, request.time)
+    latest = latest_profiles(files, timezone, request.start, request.end, request.time, skipped)
     profiles, last = latest.profiles, latest.profiles[-1]
     recorded = raw_signals(profiles, config, latest.header.altitude_m or 0.0)
     if not recorded:
@@ -196,21 +176,30 @@ def _plot_signals(files: dict[Path, str], request: Request) -> None:
     )
 
 
-def _plot_rayleigh(files: dict[Path, str], request: Request) -> None:
+def _plot_rayleigh(files: dict[Path, str], request: Request, skipped: SkippedFiles) -> None:
     if request.config is None:
         raise HsrlError("a Rayleigh fit of raw files needs the site file: give --config")
     config = request.config
-    profiles: deque[Profile] = deque(maxlen=_RAYLEIGH_PROFILES)
-    for path in files:
-        for profile in read_profiles(path, config.site.timezone):
-            early = request.start and profile.centre < request.start
-            if not (profile.condition or early or (request.end and profile.centre >= request.end)):
-                profiles.append(profile)
+
+    def wanted(each: RawHeader | Profile) -> bool:
+        early = request.start and each.centre < request.start
+        return not (early or (request.end and each.centre >= request.end))
+
+    profiles: list[Profile] = []
+    for path in reversed(raw_files_by_time(files, config.site.timezone, wanted, skipped)):
+        try:
+            profiles[:0] = [
+                p for p in read_profiles(path, config.site.timezone) if wanted(p) and not p.condition
+            ]
+        except FormatError as error:
+            skipped.damaged(error)
+        if len(profiles) >= _RAYLEIGH_PROFILES:
+            break
     if not profiles:
         raise HsrlError(
             "the files hold no profile of the sky, locked and on temperature, in the time asked for"
         )
-    signals = prepare_calibration(list(profiles), Stations(config).at(profiles[-1].centre))
+    signals = prepare_calibration(profiles[-_RAYLEIGH_PROFILES:], Stations(config).at(profiles[-1].centre))
     window_m = request.reference_m or config.calibration.clear_air_range_m or _clear_window_m(signals)
     top_km = request.top_km or min(_RAYLEIGH_TOP_KM, float(signals.range_m[-1]) / 1000)
     diagnostics.plot_rayleigh_fit(signals, config.site.name, window_m, top_km, request.output)

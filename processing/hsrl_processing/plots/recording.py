@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.companion.formats.retrieval_file import read_retrieval
-from hsrl_processing.errors import HsrlError
+from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.formats.product.file import ProductFile
 from hsrl_processing.formats.product.series import read_products
+from hsrl_processing.formats.skipped import SkippedFiles
 from hsrl_processing.plots.style import measured_only
 from hsrl_processing.variables import VARIABLES
 
@@ -69,29 +70,41 @@ def period(start_s: float, stop_s: float) -> str:
     return f"{start:%Y-%m-%d}, {start:{clock}} to {until} UTC"
 
 
-def open_products(paths: Sequence[Path], start: datetime | None, end: datetime | None) -> Recording:
-    series = read_products(
-        paths, start, end, [name for name, about in VARIABLES.items() if about.axis != "range"]
-    )
+def open_products(
+    paths: Sequence[Path], start: datetime | None, end: datetime | None, skipped: SkippedFiles | None = None
+) -> Recording:
+    """With `skipped`, a damaged file is named there and left out."""
+    damaged: set[Path] = set()
+
+    def leave_out(error: FormatError) -> None:
+        if skipped is None:
+            raise error
+        damaged.add(error.path)
+        skipped.damaged(error)
+
+    by_time = [name for name, about in VARIABLES.items() if about.axis != "range"]
+    series = read_products(paths, start, end, by_time, leave_out)
     if (site := series.site) is None:
         raise HsrlError("the files hold no block" + (" between --start and --end" if start or end else ""))
     time_s = series.time.astype(np.int64) / 1000
     numbers = {block_id: number for number, block_id in enumerate(series.block_ids)}
 
+    def rows_of(path: Path, wanted: Collection[int], names: Sequence[str]) -> Iterator[Row]:
+        with ProductFile(path) as file:
+            if file.layout.site.name != site.name:
+                raise HsrlError(f"{path}: is from {file.layout.site.name}, and others from {site.name}")
+            present = [name for name in {*names, "quality"} if name in file.layout.variables]
+            for row, block_id in enumerate(file.block_ids if file.layout.range_m.size > 1 else ()):
+                if (number := numbers.get(block_id, -1)) in wanted:
+                    height_km = _height_km(file.layout.range_m, series.zenith_deg[number])
+                    yield number, height_km, measured_only({name: file.read(name, row) for name in present})
+
     def rows(wanted: Collection[int], names: Sequence[str]) -> Iterator[Row]:
-        for path in paths:
-            with ProductFile(path) as file:
-                if file.layout.site.name != site.name:
-                    raise HsrlError(f"{path}: is from {file.layout.site.name}, and others from {site.name}")
-                present = [name for name in {*names, "quality"} if name in file.layout.variables]
-                for row, block_id in enumerate(file.block_ids if file.layout.range_m.size > 1 else ()):
-                    if (number := numbers.get(block_id, -1)) in wanted:
-                        height_km = _height_km(file.layout.range_m, series.zenith_deg[number])
-                        yield (
-                            number,
-                            height_km,
-                            measured_only({name: file.read(name, row) for name in present}),
-                        )
+        for path in (path for path in paths if path not in damaged):
+            try:
+                yield from rows_of(path, wanted, names)
+            except FormatError as error:
+                leave_out(error)
 
     highest_km = (np.nanmax(series.values["layer_top_altitude"], initial=0) - site.altitude_m) / 1000
     reach_km = _height_km(series.range_m, series.zenith_deg.min()).max(initial=0) or _MOST_KM

@@ -1,6 +1,5 @@
 """Raw traces: a row for each dataset, with the four views that the live page has."""
 
-import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -15,13 +14,13 @@ from matplotlib.ticker import NullLocator
 from hsrl_processing.arrays import Floats
 from hsrl_processing.averaging import segment_means
 from hsrl_processing.errors import FormatError, HsrlError
-from hsrl_processing.formats.raw import RawHeader, read_headers, read_profiles
+from hsrl_processing.formats.raw import RawHeader, read_profiles
+from hsrl_processing.formats.skipped import SkippedFiles
 from hsrl_processing.inspection.traces import CLOSE_UP_BINS, RawSignal, recorder_setup
 from hsrl_processing.plots import style
 from hsrl_processing.plots.figure import drawing
+from hsrl_processing.plots.inputs import raw_files_by_time
 from hsrl_processing.profile import Profile
-
-log = logging.getLogger("hsrl")
 
 _MOST_PROFILES = 60
 """Ten minutes at the usual ten seconds: enough to see the far range, and short enough for one sky."""
@@ -43,6 +42,7 @@ def latest_profiles(
     start: datetime | None,
     end: datetime | None,
     time: datetime | None,
+    skipped: SkippedFiles,
 ) -> LatestProfiles:
     """The profile at `time`, or else the last profiles of the period that were recorded alike.
 
@@ -54,25 +54,14 @@ def latest_profiles(
             return each.start <= time <= each.stop
         return (start is None or each.centre >= start) and (end is None or each.centre < end)
 
-    def skip(error: FormatError) -> None:
-        if len(paths) == 1:
-            raise error
-        log.warning("skipped %s", error)
-
-    last_headers: dict[Path, RawHeader] = {}
-    for path in paths:
-        try:
-            if headers := list(filter(wanted, read_headers(path, timezone))):
-                last_headers[path] = max(headers, key=lambda header: header.centre)
-        except FormatError as error:
-            skip(error)
-    newest_first = sorted(last_headers, key=lambda path: last_headers[path].centre, reverse=True)
+    last_headers = raw_files_by_time(paths, timezone, wanted, skipped)
+    newest_first = list(reversed(last_headers))
     found: list[Profile] = []
     for path in newest_first:
         try:
             found += filter(wanted, read_profiles(path, timezone))
         except FormatError as error:
-            skip(error)
+            skipped.damaged(error)
         if len(found) >= _MOST_PROFILES:
             break
     if not found:

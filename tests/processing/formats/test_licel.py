@@ -10,7 +10,7 @@ from hsrl_processing.errors import ConfigError, FormatError
 from hsrl_processing.formats.dark import looks_dark
 from hsrl_processing.formats.licel import read_licel, read_licel_records, scan_licel, write_licel
 from hsrl_processing.formats.licel.record import count_value
-from hsrl_processing.formats.raw import raw_format
+from hsrl_processing.formats.raw import raw_format, read_profiles
 from hsrl_processing.profile import Profile, Trace
 from hsrl_processing.settings.instrument import Site
 from tests.support.file_contents import ANALOG, ANALOG_SUMS, LICEL_TEXT, LOCATION, PHOTON, PHOTON_SUMS, licel
@@ -98,13 +98,15 @@ def test_squared_power_and_overflow_datasets_are_no_signals(saved):
     assert spread * count_value(record.header.datasets[1]) == pytest.approx(error_of_mean_mv, rel=1e-4)
 
 
-def test_several_records_in_a_file(saved):
+def test_several_records_in_a_file(saved, caplog):
     later = licel([(ANALOG, [9] * 4)], LOCATION.replace("10:1", "11:1"), end="\n").lstrip()
     path = saved(licel() + later + b"\r\n")
     assert list(map(sums, read_licel(path))) == [[ANALOG_SUMS, PHOTON_SUMS], [[9] * 4]]
     assert [header.start.hour for header in scan_licel(path)] == [10, 11]
     with pytest.raises(FormatError, match=r"after record 1: .*cut short"):
         read_licel(saved(licel() + later[:-1]))
+    assert list(map(sums, read_profiles(path))) == [[ANALOG_SUMS, PHOTON_SUMS]]
+    assert "all after record 1 is left out" in caplog.text
 
 
 def in_berlin(saved, day, start, stop):

@@ -145,6 +145,7 @@ def test_day_and_month_are_told_apart_by_the_column_or_not_at_all(saved):
     ("text", "titles"),
     [
         ("height(m)  overlap\n15.0, 0.5\n45.0, 0.7\n", ["height(m)", "overlap"]),
+        ("Overlap,\nheight(m)  overlap,\n15.0, 0.5\n45.0, 0.7\n", ["height(m)", "overlap"]),
         ("range,overlap\n15.0 0.5\n45.0 0.7\n", ["range", "overlap"]),
         ("# Range m Overlap function\n15,0\t0,5\n45,0\t0,7\n", ["Range m", "Overlap function"]),
         ("Slant Range (m) Raw Signal (mV)\n15.0 0.5\n45.0 0.7\n", ["Slant Range (m)", "Raw Signal (mV)"]),
@@ -160,6 +161,11 @@ def test_day_and_month_are_told_apart_by_the_column_or_not_at_all(saved):
 def test_titles_may_hold_blanks_or_have_another_delimiter(saved, text, titles):
     assert [column.title for column in read_table(saved(text)).columns] == titles
     assert numbers(saved(text)) == [[15, 45], [0.5, 0.7]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "gbk", "cp437"])
+def test_a_degree_sign_of_any_code_page(saved, encoding):
+    assert read_table(saved("z,t\nm,°C\n1,2\n".encode(encoding))).require("t").unit == "c"
 
 
 def test_two_downloads_may_be_joined(saved):

@@ -9,6 +9,7 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from hsrl_processing.formats.text import decode
+from hsrl_processing.profile import Condition
 
 MAX_DATASETS = 256
 MAX_BINS = 2**20
@@ -20,6 +21,12 @@ MODES: tuple[Mode, ...] = ("analog", "photon", "analog_squared", "photon_squared
 _TIME = r"(\d\d?)[/.](\d\d?)[/.](\d{4})\s+(\d\d?):(\d\d):(\d\d)"
 _LOCATION = re.compile(rf"(.*?){_TIME}\s+{_TIME}(.*)")
 _NAME = re.compile(r"\s*[a-z]{1,2}\d\d[1-9a-c]\d{4}\.\d{3,7}\s*", re.IGNORECASE)
+_CONDITION = re.compile(r"\s*x\S+ condition=(\d{1,9})\s*")
+_FLAGGED_BY_FIRST_RELEASE = re.compile(
+    r" x\d\d[1-9A-C]\d{4}\.\d{6} +\n"
+    r" \w[\w ]{7} [\d/ :]{39} [-\d]\d{3}(?: [-\d]\d{3}\.\d{6}){2} \d+\.\d 00\.0 *\n"
+)
+"""The first two lines exactly as hsrl 0.1.0 wrote them, since other stations' names may start with x too."""
 _DESCRIPTOR = re.compile(
     r"""\s*(?P<active>[01])\s+(?P<mode>\d+)\s+(?P<laser>\d)\s+(?P<bins>\d+)\s+\d\s+(?P<voltage>-?\d{1,5})
     \s+(?P<width>\d{1,6}(?:[.,]\d+)?)\s+(?P<wavelength>\d{1,6})[.,](?P<polarization>\w)\s+\d+\s+\d+
@@ -62,6 +69,8 @@ class LicelHeader:
     latitude: float
     zenith_deg: float
     datasets: tuple[LicelDataset, ...]
+    condition: Condition | None = Condition.NORMAL
+    """As `hsrl export` recorded it. None if it flagged the profile and did not say why."""
 
     @property
     def centre(self) -> datetime:
@@ -90,8 +99,8 @@ def dataset_names(datasets: Sequence[LicelDataset]) -> dict[LicelDataset, str]:
 def parse_header(lines: Iterator[str], zone: ZoneInfo) -> LicelHeader:
     """Consume the lines of one header, up to its last descriptor."""
     try:
-        next(lines)
-        location = _LOCATION.fullmatch(next(lines).strip())
+        name, place = next(lines), next(lines)
+        location = _LOCATION.fullmatch(place.strip())
         if location is None:
             raise ValueError("not a Licel file: line 2 does not hold a site, a start and a stop time")
         lasers, descriptor = next(lines), next(lines)
@@ -102,7 +111,14 @@ def parse_header(lines: Iterator[str], zone: ZoneInfo) -> LicelHeader:
         raise ValueError("the file is cut short within its header") from None
     fields = location.groups()
     start, stop = _to_utc(_time(fields[1:7]), _time(fields[7:13]), zone)
-    return LicelHeader(fields[0].strip(), start, stop, *_position(fields[13]), _datasets(tuple(descriptors)))
+    position, datasets = _position(fields[13]), _datasets(tuple(descriptors))
+    return LicelHeader(fields[0].strip(), start, stop, *position, datasets, _condition(name, place))
+
+
+def _condition(name: str, place: str) -> Condition | None:
+    if stated := _CONDITION.fullmatch(name):
+        return Condition(int(stated[1]))
+    return None if _FLAGGED_BY_FIRST_RELEASE.fullmatch(name + place) else Condition.NORMAL
 
 
 def _dataset_count(line: str) -> int:

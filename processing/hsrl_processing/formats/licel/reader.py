@@ -1,4 +1,4 @@
-"""Reads Licel files. One that is damaged anywhere is refused whole."""
+"""Reads Licel files. A record that is damaged anywhere is refused whole."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -13,6 +13,7 @@ from hsrl_processing.errors import ConfigError, FormatError
 from hsrl_processing.formats.licel.header import LicelDataset, LicelHeader, parse_header
 from hsrl_processing.formats.licel.record import LicelRecord, Sums
 from hsrl_processing.formats.licel.text_export import parse_text_export
+from hsrl_processing.formats.notes import warn_once
 from hsrl_processing.formats.text import decode, open_input, read_text
 from hsrl_processing.profile import Profile
 
@@ -29,23 +30,26 @@ def read_licel(path: str | Path, timezone: str = "UTC") -> list[Profile]:
     return [record.profile() for record in read_licel_records(Path(path), timezone)]
 
 
-def read_licel_records(path: Path, timezone: str = "UTC") -> list[LicelRecord]:
-    """Every record with all its datasets, including those that a profile leaves out."""
+def read_licel_records(path: Path, timezone: str = "UTC", *, salvage: bool = False) -> list[LicelRecord]:
+    """Every record with all its datasets, including those that a profile leaves out.
+
+    With `salvage`, a file that is damaged after its first record gives the records before the damage.
+    """
     with _open(path) as file:
         if _is_text(file):
             return [parse_text_export(read_text(path, _MAX_EXPORT_BYTES), path, _zone(timezone))]
         return [
             LicelRecord(header, {dataset: _block(file, dataset, at) for dataset, at in offsets.items()})
-            for header, offsets in _locate_records(file, _zone(timezone))
+            for header, offsets in _locate_records(file, _zone(timezone), path, salvage)
         ]
 
 
-def scan_licel(path: Path, timezone: str = "UTC") -> list[LicelHeader]:
-    """The headers alone. It refuses the same files as `read_licel`, without loading binary data."""
+def scan_licel(path: Path, timezone: str = "UTC", *, salvage: bool = False) -> list[LicelHeader]:
+    """The headers alone. It refuses the same files as `read_licel_records`, without loading binary data."""
     with _open(path) as file:
         if _is_text(file):
             return [parse_text_export(read_text(path, _MAX_EXPORT_BYTES), path, _zone(timezone)).header]
-        return [header for header, _ in _locate_records(file, _zone(timezone))]
+        return [header for header, _ in _locate_records(file, _zone(timezone), path, salvage)]
 
 
 @contextmanager
@@ -71,7 +75,8 @@ def _is_text(file: BinaryIO) -> bool:
         if decode(file.read(size)) is None:
             return False
     try:
-        _locate_records(file, ZoneInfo("UTC"))
+        file.seek(0)
+        _locate_record(file, ZoneInfo("UTC"))
     except ValueError:
         return True
     return False  # A few bins of binary data can happen to read as text.
@@ -82,19 +87,29 @@ def _block(file: BinaryIO, dataset: LicelDataset, offset: int) -> Sums:
     return np.frombuffer(file.read(4 * dataset.bins), dtype="<u4", count=dataset.bins)
 
 
-def _locate_records(file: BinaryIO, zone: ZoneInfo) -> list[tuple[LicelHeader, _Offsets]]:
-    size = file.seek(0, os.SEEK_END)
+def _locate_records(
+    file: BinaryIO, zone: ZoneInfo, path: Path, salvage: bool
+) -> list[tuple[LicelHeader, _Offsets]]:
     file.seek(0)
-    records: list[tuple[LicelHeader, _Offsets]] = []
-    while not records or not _at_end(file):
-        try:
-            header = parse_header(_lines(file), zone)
-            if file.readline(_MAX_LINE_BYTES).strip():
-                raise ValueError(f"no empty line follows the {len(header.datasets)} descriptors")
-            records.append((header, _locate_blocks(file, header.datasets, size)))
-        except ValueError as error:
-            raise ValueError(f"after record {len(records)}: {error}" if records else str(error)) from None
+    records = [_locate_record(file, zone)]
+    try:
+        while not _at_end(file):
+            records.append(_locate_record(file, zone))
+    except ValueError as error:
+        if not salvage:
+            raise ValueError(f"after record {len(records)}: {error}") from None
+        warn_once(path, f"all after record {len(records)} is left out: {error}")
+    if any(header.condition is None for header, _ in records):
+        note = "exported files named x... do not say why they were flagged, so they count as a calibration"
+        warn_once(path.parent, note)
     return records
+
+
+def _locate_record(file: BinaryIO, zone: ZoneInfo) -> tuple[LicelHeader, _Offsets]:
+    header = parse_header(_lines(file), zone)
+    if file.readline(_MAX_LINE_BYTES).strip():
+        raise ValueError(f"no empty line follows the {len(header.datasets)} descriptors")
+    return header, _locate_blocks(file, header.datasets, os.fstat(file.fileno()).st_size)
 
 
 def _lines(file: BinaryIO) -> Iterator[str]:

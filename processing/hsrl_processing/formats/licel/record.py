@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Mask
 from hsrl_processing.formats.licel.header import LicelDataset, LicelHeader
-from hsrl_processing.profile import Profile, Trace
+from hsrl_processing.profile import Condition, Profile, Trace
 
 Sums = NDArray[np.uint32]
 
@@ -20,13 +20,15 @@ class LicelRecord:
     """The integers of each active dataset, in the order of the file."""
 
     def profile(self) -> Profile:
-        """The analog and photon-counting datasets."""
+        """The analog and photon-counting datasets. One flagged for an unknown reason counts as no sky."""
         traces = tuple(
             _trace(dataset, sums, self._overflow(dataset))
             for dataset, sums in self.blocks.items()
             if dataset.mode in ("analog", "photon")
         )
-        return Profile(self.header.start, self.header.stop, traces, self.header.zenith_deg)
+        header = self.header
+        condition = Condition.CALIBRATION if header.condition is None else header.condition
+        return Profile(header.start, header.stop, traces, header.zenith_deg, condition)
 
     def _overflow(self, dataset: LicelDataset) -> Mask | None:
         """Which bit belongs to which dataset is unconfirmed, so any flag marks every analog dataset."""

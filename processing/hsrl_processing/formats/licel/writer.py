@@ -13,7 +13,7 @@ from hsrl_processing.settings.instrument import Site
 def licel_name(profile: Profile) -> str:
     """Licel's `hYYMDDhh.mmssff`: the stop time in UTC, with the month in hexadecimal.
 
-    The format has no place for the instrument's condition, so a flagged profile starts with `x` instead.
+    A flagged profile starts with `x` instead, so that users of other software can leave it out.
     """
     stop = profile.stop.astimezone(UTC)
     prefix = "x" if profile.condition else "h"
@@ -33,8 +33,10 @@ def write_licel(path: Path, profile: Profile, site: Site) -> None:
 
 
 def encode_licel(profile: Profile, site: Site) -> bytes:
+    # The format has no place for the instrument's condition. Other readers pass over the first line's rest.
+    condition = f" condition={int(profile.condition)}" if profile.condition else ""
     lines = [
-        licel_name(profile),
+        licel_name(profile) + condition,
         _location(profile, site),
         _lasers(profile),
         *map(_descriptor, profile.traces),

@@ -33,9 +33,12 @@ _UNIT_SPELLINGS = {
 _UNITS = {spelling: unit for unit, spellings in _UNIT_SPELLINGS.items() for spelling in spellings.split()}
 _NO_UNIT = frozenset({"1", "0_1", "unitless", "dimensionless", "fraction", "ratio"})
 _FILLERS = frozenset({"in", "deg", "degree", "degrees"})
+_DEGREE_SIGN = re.compile(r"(?<![A-Za-z])[^\x00-\x7f]{1,3}(?=[CFK]\b)")
+"""Saved in another code page, it reads as other signs or letters."""
 
 
 def _words(text: str) -> list[str]:
+    text = _DEGREE_SIGN.sub("", text)
     plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
     return re.findall(r"[a-z0-9]+|%", plain.lower())
 

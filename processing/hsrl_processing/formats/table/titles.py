@@ -25,7 +25,7 @@ def loose_titles(line: str, rows: Sequence[str], width: int) -> list[str] | None
 
     A remark can have the right number of words by chance, so a title must have a unit or name an axis.
     """
-    for cells in _readings(line, rows):
+    for cells in _readings(line.rstrip(",;|\t "), rows):
         titles = [cell.strip(' \t"') for cell in cells]
         fits = len(titles) == width and all(titles) and not is_number(titles[0])
         if fits and any(unit or _AXIS.match(name) for name, unit in map(split_title, titles)):
