@@ -30,6 +30,8 @@ class _Message(BaseModel):
 class ThinnedTrace(_Message):
     dataset: _Text = Field(description="The Licel identifier, such as `BT0`.")
     channel: _Text | None = Field(description="Its name in the site file, if it has one.")
+    wavelength_nm: float
+    polarization: _Text = Field(description="`p` is parallel, `s` perpendicular, `o` not selected.")
     unit: Literal["mV", "MHz"]
     shots: int
     bin_width_m: float = Field(gt=0)
@@ -91,6 +93,8 @@ def _thinned(signal: RawSignal) -> ThinnedTrace:
     return ThinnedTrace(
         dataset=signal.dataset[:200],
         channel=signal.channel,
+        wavelength_nm=signal.trace.wavelength_nm,
+        polarization=signal.trace.polarization,
         unit=signal.unit,
         shots=signal.shots,
         bin_width_m=signal.trace.bin_width_m,

@@ -126,6 +126,22 @@ async def test_the_logbook_gives_a_new_dashboard_the_trends_and_events_once(tmp_
     assert of_day == {"trends": trends, "events": events}
 
 
+async def test_refused_and_damaged_calibrations_are_listed_with_the_others(tmp_path):
+    write_products(tmp_path / "day.nc", SITE, [product(bins=4)])
+    (tmp_path / "calibration").mkdir()
+    record = json.loads((SAMPLES / "calibration_v1.json").read_text()) | {
+        "curves": {"transmission": [0.5, None]}
+    }
+    texts = {"": json.dumps(record), "_refused": json.dumps(record | {"accepted": False})}
+    for number, (outcome, text) in enumerate([*texts.items(), ("", "{")], 1):
+        (tmp_path / f"calibration/{number:06}_20250601T120000Z_iodine_scan{outcome}.json").write_text(text)
+    async with served(tmp_path) as client:
+        good, refused, damaged = (await (await client.get("/api/calibrations?site=alpha")).json())["records"]
+        assert await (await client.get("/api/curves?number=2")).json() == record["curves"]
+    assert (good["accepted"], refused["accepted"], good["values"]) == (True, False, record["values"])
+    assert "not a calibration record" in damaged["message"]
+
+
 async def test_a_logbook_that_cannot_be_written_catches_up(tmp_path, caplog):
     (tmp_path / "logbook").write_text("in the way")
     logbook = Logbook(tmp_path, "alpha")

@@ -119,6 +119,10 @@ def test_the_page_follows_the_demo_until_it_stops(demo, page):
         )
         point = next(point for point, km in enumerate(signal["x"]) if km > 3)
         assert 0.7 < signal["y"][point] / clear["y"][point] < 2
+        page.get_by_role("button", name="Calibration").click()
+        expect(page.locator("#line-search .note")).to_contain_text(
+            re.compile(r"line 1109 is at 2\d\.\d{4} °C")
+        )
         demo.process.terminate()
         expect(page.locator("#banner strong")).to_have_text("offline")
         expect(page.locator("#banner")).to_be_visible()

@@ -37,6 +37,7 @@ function groupCurves(curves) {
 export class Calibration {
   #held = { site: null, at: -Infinity, text: null };
   #answer = null;
+  #constantsDrawn = null;
   #chosen = null; // a record's number; null is the latest scan
   #curves = { key: null, groups: [] };
 
@@ -141,6 +142,12 @@ export class Calibration {
     find("#curves .note").textContent = !record
       ? "No calibration has been made yet."
       : `${record.accepted ? "Accepted" : "Refused"}: ${record.message}${groups.length ? "" : ". It has no curve."}`;
+    const values = Object.entries(record?.values ?? {}).map(([name, value]) => {
+      const sigma = record.uncertainties[name];
+      const text = `${+value.toPrecision(5)}${sigma ? ` ± ${+sigma.toPrecision(2)}` : ""}`;
+      return element("li", {}, `${name} `, element("b", {}, text));
+    });
+    find("#curves .legend").replaceChildren(...values);
     const headings = groups.map(({ curves }) => (curves.length > 1 ? "" : sentence(curves[0][0])));
     const charts = this.#charts("#curves .grid", headings);
     for (const [at, { name, x, curves }] of groups.entries()) {
@@ -169,7 +176,10 @@ export class Calibration {
 
   *#drawConstants() {
     const { records } = this.#answer;
-    const names = [...new Set(records.flatMap(({ values }) => Object.keys(values)))];
+    const key = `${this.#held.text} ${innerWidth}`;
+    if (key === this.#constantsDrawn) return;
+    // The constants have an uncertainty. The other values describe one measurement, and are listed with it.
+    const names = [...new Set(records.flatMap(({ uncertainties }) => Object.keys(uncertainties)))];
     names.sort((a, b) => b.includes("gain") - a.includes("gain"));
     find("#constants").hidden = names.length === 0;
     const charts = this.#charts("#constants .grid", names.map(sentence));
@@ -191,9 +201,10 @@ export class Calibration {
       charts[at].draw([points(true, this.look.colours.line, "circle"), points(false, this.look.colours.flagged, "x")], {
         margin: MARGIN,
         xaxis: axis({ type: "date", range: [first - pad, last + pad].map(stamp), fixedrange: true, nticks: 4 }),
-        yaxis: axis({ fixedrange: true, nticks: 4, tickformat: ".4~g" }),
+        yaxis: axis({ fixedrange: true, nticks: 4, automargin: true, exponentformat: "power" }),
       });
       yield;
     }
+    this.#constantsDrawn = key;
   }
 }

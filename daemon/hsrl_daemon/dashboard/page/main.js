@@ -105,6 +105,7 @@ addEventListener("resize", () => {
   clearTimeout(resizing);
   resizing = setTimeout(redrawAll, 150);
 });
+addEventListener("scroll", () => redraw("signals"));
 document.addEventListener("visibilitychange", redrawAll);
 find("#stations").onchange = ({ target }) =>
   view.change({ site: target.value, day: null, chosen: null, period: null, zoomedTimes: null });

@@ -6,6 +6,7 @@ import { digits, duration, element, find, stamp, words } from "./dom.js";
 
 const FROZEN = "#e69f00";
 const LEVELS_KEPT = 120;
+const OFF_SCREEN_PX = 200;
 const DECADES = { log: 6, corrected: 4 };
 const MARGIN = { l: 58, r: 8, t: 6, b: 34 };
 
@@ -84,6 +85,9 @@ class Row {
     const { trace } = this;
     const { mode, reference, look, view } = this.signals;
     this.#describe(frozen);
+    // A rack may have a dozen datasets, and to draw them all would take longer than a profile.
+    const { top, bottom } = this.node.getBoundingClientRect();
+    if (bottom < -OFF_SCREEN_PX || top > innerHeight + OFF_SCREEN_PX) return;
     const hovertemplate = `%{y:.4~g} at %{x:.4~g}<extra></extra>`;
     const line = (x, y, color, more) => ({ x, y, mode: "lines", line: { color, width: 1.2, ...more }, hovertemplate });
     const clipped = (x, y) => ({
@@ -165,7 +169,7 @@ class Row {
       .filter(([, text]) => text)
       .map(([name, text, className = ""]) => element("div", { className }, element("dt", {}, name), element("dd", {}, text)));
     this.about.replaceChildren(
-      element("h2", {}, element("b", {}, trace.dataset), ` ${words(trace.channel ?? "")}`),
+      element("h2", {}, element("b", {}, trace.dataset), ` ${words(trace.channel ?? `${trace.wavelength_nm} nm ${trace.polarization}`)}`),
       element("p", {}, digits(trace.level ?? NaN), element("span", {}, ` ${trace.unit}, 2–3 km`)),
       this.#levelHistory(),
       element("dl", {}, ...rows),
