@@ -1,6 +1,7 @@
 """The one call that does what `hsrl process` does."""
 
 import logging
+import shutil
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -9,7 +10,7 @@ import pytest
 import xarray as xr
 
 from hsrl_daemon.config import SiteConfig
-from hsrl_drivers.simulated import Layer, Lidar, Scene
+from hsrl_drivers.simulated import Flaws, Layer, Lidar, Scene
 from hsrl_processing import ConfigError, FeatureClass, HsrlError, load_settings, process
 from hsrl_processing.formats.licel import licel_name, write_licel
 from hsrl_processing.formats.site_file import SERVICE_SECTIONS
@@ -60,6 +61,17 @@ def test_mistakes_are_raised(folder):
     edit(folder, "[site]", "[procesing]\n[site]")
     with pytest.raises(ConfigError, match="procesing: unknown key; did you mean processing"):
         process("site.toml", "raw")
+
+
+def test_a_wrong_zero_bin_is_logged_once(folder, caplog):
+    shutil.rmtree("raw")
+    (folder / "raw").mkdir()
+    record(folder, Lidar(SCENE, bins=600, flaws=Flaws(zero_bin=8, outgoing_pulse="normal")), NOON, 2)
+    process("site.toml", "raw", "out.nc")
+    assert (
+        caplog.text.count("channels.parallel.zero_bin is 0, but the outgoing pulse shows that it should be 8")
+        == 1
+    )
 
 
 def test_two_grids_are_joined_and_a_failed_block_is_logged(folder, caplog):

@@ -1,6 +1,7 @@
 """The task of a worker: a few hours of raw files to product files in the work folder."""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from hsrl_processing.batch.catalogue import Entry
 from hsrl_processing.batch.loader import Loader, Track
 from hsrl_processing.calibration.stations import Stations
+from hsrl_processing.calibration.zero_bin import zero_bin_mistakes
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality, flag_names
 from hsrl_processing.formats.atomic import write_atomically
@@ -50,6 +52,8 @@ class ChunkResult:
     """How many blocks have each flag of `block_quality`."""
     skipped: dict[str, str] = field(default_factory=dict)
     dark: list[str] = field(default_factory=list)
+    zero_bins: dict[str, str] = field(default_factory=dict)
+    """Each wrong zero bin that half of the blocks or more show, with the start of the first of them."""
 
     def count(self, product: Product) -> None:
         self.blocks += 1
@@ -66,6 +70,7 @@ def process_chunk(chunk: Chunk, on_block: Callable[[], None] = lambda: None) -> 
     task = _Task(chunk, on_block)
     with threadpool_limits(1):
         task.write(task.live() if chunk.live else task.looking_ahead())
+    task.note_zero_bins()
     write_atomically(chunk.stem.with_suffix(".json"), json.dumps(asdict(task.result)).encode())
     return task.result
 
@@ -76,6 +81,8 @@ class _Task:
         self._stations = Stations(chunk.config)
         self._loader = Loader(chunk.config)
         self.result = ChunkResult(skipped=self._loader.skipped, dark=self._loader.dark)
+        self._zero_bins: dict[str, list[datetime]] = defaultdict(list)
+        self._sky_blocks = 0
 
     def live(self) -> Iterator[Product]:
         chunk = self._chunk
@@ -83,6 +90,7 @@ class _Task:
         pipeline = Pipeline(chunk.config.processing, state)
         for _, block in self._loader.blocks(chunk.entries):
             station = self._stations.at(block.centre)
+            self._check_zero_bins(block)
             try:
                 product = pipeline.step(block, station)
             except Exception as error:
@@ -99,6 +107,7 @@ class _Task:
         def blocks(wanted: Track) -> Iterator[tuple[Block, Station]]:
             for track, block in self._loader.blocks(self._chunk.entries):
                 if track == wanted:
+                    self._check_zero_bins(block)
                     yield block, self._stations.at(block.centre)
                 elif track not in tracks:
                     tracks.append(track)
@@ -123,6 +132,17 @@ class _Task:
                     self._on_block()
                     product = next(remaining, None)
             self.result.files.append(path.name)
+
+    def note_zero_bins(self) -> None:
+        for mistake, starts in self._zero_bins.items():
+            if 2 * len(starts) >= self._sky_blocks:
+                self.result.zero_bins[mistake] = f"{starts[0]:%Y-%m-%dT%H:%M:%SZ}"
+
+    def _check_zero_bins(self, block: Block) -> None:
+        if self._wanted(block.start) and not all(profile.condition for profile in block.profiles):
+            self._sky_blocks += 1
+            for mistake in zero_bin_mistakes(block.profiles, self._chunk.config.channels):
+                self._zero_bins[mistake].append(block.start)
 
     def _wanted(self, start: datetime) -> bool:
         return self._chunk.first_s <= start.timestamp() < self._chunk.last_s

@@ -1,5 +1,6 @@
 """One run of `hsrl process`."""
 
+import logging
 import os
 import re
 from collections import Counter
@@ -24,6 +25,8 @@ from hsrl_processing.formats.product.folder import daily_path
 from hsrl_processing.formats.raw import raw_format
 from hsrl_processing.preprocessing import prepare
 from hsrl_processing.settings import StationSettings
+
+log = logging.getLogger("hsrl")
 
 _PROFILES_WORTH_A_POOL = 400
 _PROBES = 32
@@ -98,6 +101,7 @@ class _Run:
         self._plan, self._summary, self._progress = plan, summary, progress
         self._workers, self._scheduler = workers, scheduler
         self._left_out: set[str] = set()
+        self._zero_bins: set[str] = set()
         self._causes: dict[str, str] = {}
         self._shown = self._total = 0
 
@@ -139,6 +143,10 @@ class _Run:
     def _count(self, result: ChunkResult) -> ChunkResult:
         self._summary.blocks += result.blocks
         self._summary.flags.update(result.flags)
+        for mistake, start in result.zero_bins.items():
+            if mistake not in self._zero_bins:
+                self._zero_bins.add(mistake)
+                log.warning("%s (first in the block of %s)", mistake, start)
         for start, cause in result.failures:
             first_alike = self._causes.setdefault(_TIME_IN_MESSAGE.sub("", cause), cause)
             self._summary.failures.setdefault(first_alike, []).append(start)
