@@ -26,6 +26,8 @@ _LATE_ROUNDING = 0.2
 """In bins. Stray light can come late but not early, so a position is rounded down unless this near."""
 _TOLERANCE_M, _TOLERANCE_BINS = 11.0, 1.5
 """Channels differ in delay by up to a bin, which the retrieval corrects. More is a wrong `zero_bin`."""
+_PROFILES_CHECKED = 3
+"""The pulse is strong, so a few profiles of a block show it."""
 _EARLY_RETURN_M, _EARLY_RETURN_SHARE = 30.0, 0.05
 """Without a pulse, `zero_bin` is too high if this much range before it holds this share of the peak."""
 
@@ -100,7 +102,8 @@ def zero_bin_mistakes(profiles: Sequence[Profile], channels: Channels) -> list[s
     In a lidar that shows no pulse, a thin cloud within the overlap zone can pass for one. A cloud moves, so
     a sentence counts only if several blocks repeat it.
     """
-    checks = check_zero_bins([profile for profile in profiles if not profile.condition], channels)
+    ordinary = [profile for profile in profiles if not profile.condition]
+    checks = check_zero_bins(ordinary[:_PROFILES_CHECKED], channels)
     return [mistake for check in checks if (mistake := check.mistake)]
 
 
@@ -125,7 +128,7 @@ def find_pulse(signal: Floats, bin_width_m: float) -> Pulse | None:
         return None
     height = float(signal[peak])
     low = np.flatnonzero(signal < height / 2)
-    before, after = int(max(low[low < peak], default=-1)), int(min(low[low > peak], default=signal.size))
+    before, after = int(low[low < peak].max(initial=-1)), int(low[low > peak].min(initial=signal.size))
     if after - before - 1 > max(_WIDEST_M / bin_width_m, _WIDEST_BINS):
         return None
     first, last = max(before, 0), after
