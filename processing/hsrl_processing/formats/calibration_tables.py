@@ -1,5 +1,6 @@
 """Tables of overlap, differential overlap, afterpulse and the iodine filter, in our form or NCAR's."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,9 @@ _FRACTION = {"": 1.0, "%": 0.01}
 _NCAR_BIN_WIDTH_M = 7.5
 _NOISY_SHARE = 0.1
 """The share of a table, at its start, in which noise may give a ratio that is not positive."""
+_FILLS = (-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999)
+"""Besides -999 and all below it. A true value that happens to be one of these is a small loss."""
+_NETCDF_FILL = 9e36
 _LEAST_RATIO = 1e-12
 _MOST_OVERLAP = 1.5
 _SCATTER_ROWS = 31
@@ -118,7 +122,7 @@ def read_afterpulse(path: Path, channel: ChannelName, zero_bin: int = 0) -> Rang
     if not is_ncar_baseline(table):
         column = _value_column(table, (channel, *AFTERPULSE))
         range_m, axis = _ranges(table, zero_bin)
-        return _beyond_lidar(axis, range_m, column.converted(_SIGNAL))
+        return _beyond_lidar(axis, range_m, _without_fills(column, _SIGNAL))
     if (shots := _noted_number(table, "shots")) is None:
         cause = "NCAR's baseline is in counts of an unstated number of shots"
         raise FormatError(path, f"{cause}; add a first line such as '# shots = 2000'")
@@ -144,8 +148,15 @@ def _by_position(table: Table, position: int, names: tuple[str, ...]) -> TableCo
     return table.columns[position]
 
 
+def _without_fills(column: TableColumn, factors: Mapping[str, float]) -> Floats:
+    """A fill value is told as it stands in the file, before any change of unit."""
+    written = column.converted(dict.fromkeys(factors, 1.0))
+    is_fill = (written <= -999) | (written >= _NETCDF_FILL) | np.isin(written, _FILLS)
+    return np.where(is_fill, np.nan, written * factors[column.unit])
+
+
 def _fractions(column: TableColumn) -> Floats:
-    values = column.converted(_FRACTION)
+    values = _without_fills(column, _FRACTION)
     if not np.nan_to_num(values).any():
         raise FormatError(
             column.path, f"the values{column.title and ' of ' + column.title} are all zero or missing"
@@ -211,7 +222,7 @@ def _noted_number(table: Table, key: str) -> float | None:
 
 def _in_order(axis: TableColumn, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """Sorted, without rows that are incomplete or said twice."""
-    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y) & (y > -999))
+    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     rows = rows[np.argsort(x[rows], kind="stable")]
     repeated = np.diff(x[rows], prepend=np.nan) == 0
     if (conflicts := rows[repeated & (np.diff(y[rows], prepend=np.nan) != 0)]).size:

@@ -159,7 +159,7 @@ class Optics(Section):
 
 
 class Atmosphere(Section):
-    sounding: SitePath | None = Field(None, description="A sounding, or a folder matched by time.")
+    sounding: SitePath | None = Field(None, description="A sounding or model file, or a folder of them.")
     max_sounding_age_h: float = Field(
         24.0, gt=0, description="A sounding further than this from a block's time is flagged as old."
     )

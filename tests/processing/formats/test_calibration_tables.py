@@ -162,3 +162,10 @@ def test_an_overlap_that_truly_falls_far_out_is_kept(saved):
 def test_a_noisy_differential_overlap_is_held_at_its_last_level(saved):
     ratio = read_differential_overlap(saved(table("range,differential_overlap", FAR_RANGES, 1.2 + noise(0))))
     np.testing.assert_allclose(ratio.value[FAR_RANGES > 6000], 1.2, atol=0.02)
+
+
+@pytest.mark.parametrize("fill", [-9999, -999, -99.9, 999.9, 9999, 9.96921e36])
+def test_a_row_with_a_fill_value_is_left_out(saved, fill):
+    percent = np.where(np.arange(len(RANGES)) == 10, fill, 100 * OVERLAPS)
+    overlap = read_overlap(saved(table("range,overlap (%)", RANGES, percent)))
+    np.testing.assert_allclose([overlap.range_m, overlap.value], np.delete([RANGES, OVERLAPS], 10, axis=1))
