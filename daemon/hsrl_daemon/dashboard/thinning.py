@@ -131,8 +131,8 @@ def field_values(block: ThinnedBlock, name: str) -> Floats:
     words = block.words[PROFILE_FIELDS.index(name)]
     if name in _CODES:
         return words.astype(np.float64)
-    shown: Floats = words.view(np.float16).astype(np.float64)
-    return shown / SCALES[name.removesuffix("_uncertainty")].factor
+    shown = words.view(np.float16).astype(np.float64)
+    return np.asarray(shown / SCALES[name.removesuffix("_uncertainty")].factor, np.float64)
 
 
 def _above_km(altitude_m: object, ground_m: object) -> float | None:
