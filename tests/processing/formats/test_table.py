@@ -57,9 +57,10 @@ def test_blank_cells_are_missing(saved):
     )
 
 
-def test_a_series_of_times_and_one_number(saved):
+@pytest.mark.parametrize("missing", ["", "NaN"])
+def test_a_series_of_times_and_one_number(saved, missing):
     table = read_table(
-        saved("time,visibility (km)\n2021-10-20 03:30,\n2021-10-20 03:35,12.5\n2021-10-20 03:40,\n")
+        saved(f"time,visibility (km)\n2021-10-20 03:30,{missing}\n2021-10-20 03:35,12.5\n2021-10-20 03:40,\n")
     )
     np.testing.assert_array_equal(table.require("visibility").numbers(), [np.nan, 12.5, np.nan])
     assert [time.minute for time in read_times(table.require("time"))] == [30, 35, 40]

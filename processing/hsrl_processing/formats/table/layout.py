@@ -93,7 +93,8 @@ def _first_row(lines: Sequence[str], content: Sequence[int], shape: Shape) -> in
     first = None
     for index in content:
         cells = split_cells(lines[index], shape.delimiter)
-        if len(cells) == 1 and _DATE.fullmatch(cells[0]) and shape.numeric[0] > 0:
+        only_dated = bool(cells) and _DATE.fullmatch(cells[0]) and all(map(is_missing, cells[1:]))
+        if only_dated and shape.numeric[0] > 0:
             first = index if first is None else first
         elif not shape.is_row(cells):
             first = first if all(map(is_missing, cells)) else None
