@@ -84,10 +84,18 @@ async def _converse(handler: Handler, connection: socket.socket) -> None:
         try:
             await loop.sock_sendall(connection, _TAKEN)
         except OSError:  # the sender has given up waiting, so the command is stale
-            if not handler.orders_stop(request):
+            if not _orders_stop(request):
                 return
         reply = await handler.answer(request, source="the command line", max_age_s=None)
         await loop.sock_sendall(connection, json.dumps(reply).encode() + b"\n")
+
+
+def _orders_stop(request: bytes) -> bool:
+    """Such an order is carried out however late."""
+    try:
+        return json.loads(request)["command"] in ("standby", "hold")
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return False
 
 
 def send_command(

@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
-from hsrl_daemon.control.instrument import REPORTS, Instrument
+from hsrl_daemon.control.actions import REPORTS
+from hsrl_daemon.control.instrument import Instrument
 from hsrl_daemon.events import Events, Flat, timestamp
 from hsrl_drivers.clock import Clock
 from hsrl_processing.errors import HsrlError
@@ -67,13 +68,6 @@ class CommandHandler:
             return self._reply(request.id, True, await self._instrument.command(request.command, arguments))
         except HsrlError as error:
             return self._reply(request.id, False, str(error))
-
-    @staticmethod
-    def orders_stop(payload: bytes) -> bool:
-        try:
-            return _parse(payload).command in ("standby", "hold")
-        except HsrlError:
-            return False
 
     @property
     def input_topics(self) -> set[str]:
