@@ -105,13 +105,15 @@ class Acquisition:
     async def _next_frame(self, frames: AsyncGenerator[Frame, None]) -> Frame | None:
         """None if frames are overdue while the laser should be firing: the link is then made anew."""
         patience_s = _OVERDUE_FRAMES * self.digitizer.frame_seconds + _LATENESS_REAL_S * self.clock.speed
-        due_since = self.clock.monotonic()
+        began = due_since = self.clock.monotonic()
         arrival = asyncio.ensure_future(anext(frames, None))
         try:
             while not arrival.done():
                 self.last_turn = self.clock.monotonic()
                 if self.instrument.state != "measuring":
                     due_since = self.last_turn
+                    if self.last_turn - began > patience_s:  # a stopped laser gives no frame to clear it
+                        self.events.clear("digitizer_offline")
                 elif self.last_turn - due_since > patience_s:
                     self.events.alarm("no_profiles", f"none for {patience_s:.0f} s: is the trigger there?")
                     return None

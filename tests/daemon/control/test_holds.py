@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from hsrl_daemon.config import parse_config
 from hsrl_daemon.control.settings import Control
 from hsrl_daemon.control.sun import sun_direction
+from hsrl_daemon.dashboard.health import Level, assess
 from hsrl_drivers.simulated.faults import Fault
 from hsrl_processing.errors import ConfigError, HsrlError
 from hsrl_processing.flags import BlockQuality
@@ -135,13 +136,13 @@ async def test_rain_on_a_real_broker_empties_blocks_that_say_so(tmp_path, mosqui
     control = {"inputs": {"rain": {"topic": "roof/rain", "silent_after_s": 1e9}}, "hold_lamp_s": 0}
     async with subscriber(anonymous(mosquitto)) as sensor:
         await sensor.client.publish("roof/rain", "0", qos=1, retain=True)
-        async with station(
-            tmp_path, bins=200, mqtt=anonymous(mosquitto), control=control, processing={"block_seconds": 30}
-        ) as site:
+        async with station(tmp_path, bins=200, mqtt=anonymous(mosquitto), control=control) as site:
+            site.clock.speed = 100  # an empty block is closed three real seconds late
             await site.until(lambda: sensor.heard[f"{site.config.site.name}/availability"])
             flags = BlockQuality.NO_DATA | BlockQuality.NOT_MEASURING | BlockQuality.HELD
             assert flags in (await site.blocks(1))[0].block_quality
-            assert (site.bench.transmitter.lamp_shots, site.service.status()["alarms"]) == (0, "")
+            assert site.bench.transmitter.lamp_shots == 0
+            assert assess(site.service.status(), 0).level is Level.OK
             await sensor.client.publish("roof/rain", "0", qos=1)
             await site.until(lambda: site.bench.transmitter.emitting)
             await sensor.client.publish("roof/rain", "1", qos=1)
