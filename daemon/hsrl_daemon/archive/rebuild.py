@@ -21,7 +21,8 @@ from hsrl_processing.profile import Profile, into_blocks
 from hsrl_processing.settings import StationSettings
 from hsrl_processing.settings.instrument import Site
 
-_NICENESS = 10
+_NICENESS = 5
+"""The measurement comes first, but a busy computer must still get the day done."""
 
 
 def rebuild(config: StationSettings, gap: list[Path]) -> Iterator[str]:

@@ -99,7 +99,7 @@ def _rows(seen: Glance) -> Iterator[tuple[str, str]]:
     current = seen.verdict.condition not in ("offline", "stale")
     yield "Reported" if current else "Last report", f"{status.get('time')}, {status.get('state')}"
     age_s = number(status.get("block_age_s"))
-    ago = f", {duration(age_s)} ago" if current and age_s is not None else ""
+    ago = f", made {duration(age_s)} ago" if current and age_s is not None else ""
     yield "Latest block", f"{status.get('last_block_time') or 'none yet'}{ago}"
     yield from _sky(seen)
     if devices := device_states(status):

@@ -2,15 +2,15 @@
 
 import asyncio
 import json
-import os
 import socket
 import struct
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
+from hsrl_daemon.status_socket import socket_address
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.errors import HsrlError
 
@@ -43,22 +43,12 @@ def socket_path(state_dir: Path) -> Path:
     return state_dir / _NAME
 
 
-@contextmanager
-def _address(state_dir: Path) -> Iterator[str]:
-    """A socket's path holds only 107 bytes, so it is reached through a descriptor of its folder."""
-    folder = os.open(state_dir, os.O_PATH | os.O_DIRECTORY)
-    try:
-        yield f"/proc/self/fd/{folder}/{_NAME}"
-    finally:
-        os.close(folder)
-
-
 async def serve_commands(handler: Handler, state_dir: Path) -> None:
     """For ever. Only the service's user and group may connect. The caller holds the state folder's lock."""
     path = socket_path(state_dir)
     path.unlink(missing_ok=True)
     with socket.socket(socket.AF_UNIX) as listener:
-        with _address(state_dir) as address:
+        with socket_address(socket_path(state_dir)) as address:
             listener.bind(address)
         try:
             path.chmod(0o660)
@@ -112,7 +102,7 @@ def send_command(
     now = SystemClock().now().isoformat()
     request = {"id": uuid.uuid4().hex, "time": now, "command": command, "arguments": dict(arguments)}
     try:
-        with socket.socket(socket.AF_UNIX) as connection, _address(state_dir) as address:
+        with socket.socket(socket.AF_UNIX) as connection, socket_address(socket_path(state_dir)) as address:
             connection.settimeout(hung_after_s or limit_s)
             connection.connect(address)
             connection.sendall(json.dumps(request).encode() + b"\n")

@@ -92,12 +92,12 @@ def _findings(state: str, status: Flat) -> dict[str, Level]:
     detail = str(status.get("state_detail") or "")
     if state == "fault":
         findings[detail or "a fault has stopped the instrument"] = Level.CRITICAL
+    elif request := operator_request(status):
+        findings[f"waiting for the operator: {request}"] = Level.WARNING
     elif state == "held" and "digitizer" not in str(status.get("holds")).split(","):
         findings[detail or "held"] = Level.OK  # rain and daylight pass, and a silent input has its alarm
     elif state not in ("measuring", "calibrating"):
         findings[detail or "not measuring"] = Level.WARNING
-    elif request := operator_request(status):
-        findings[f"waiting for the operator: {request}"] = Level.WARNING
     elif state == "calibrating" and detail:
         findings[detail] = Level.OK
     for device, condition in device_states(status).items():

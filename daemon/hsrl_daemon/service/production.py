@@ -90,10 +90,6 @@ class Production:
     async def idle(self) -> None:
         await self._waiting.join()
 
-    async def finish(self, block: Block) -> None:
-        self.submit(block)
-        await self.idle()
-
     async def run(self) -> None:
         try:
             while True:

@@ -37,7 +37,7 @@ from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import ConfigError, HsrlError
 from hsrl_processing.formats.atomic import write_atomically
 from hsrl_processing.product import Product
-from hsrl_processing.profile import Profile
+from hsrl_processing.profile import Block, Profile
 from hsrl_processing.settings.storage import STATUS_FILE
 
 _STATUS_EVERY_REAL_S = 4.0
@@ -103,7 +103,7 @@ class Service:
                 events,
                 self._instrument,
                 archive,
-                on_block=self._production.finish,
+                on_block=self._finish,
                 on_housekeeping=self._send_housekeeping,
             )
         else:
@@ -116,7 +116,7 @@ class Service:
                 devices.digitizer,
                 self._instrument,
                 archive,
-                on_block=self._production.submit,
+                on_block=self._submit,
                 on_housekeeping=self._send_housekeeping,
                 wanted=wanted,
             )
@@ -266,14 +266,21 @@ class Service:
     def _send_housekeeping(self, readings: Flat, profile: Profile | None) -> None:
         self._monitor.report(readings | self._upkeep.disk, profile)
 
+    def _submit(self, block: Block) -> None:
+        # The search for the line is a part of every start, until it fails or the lock is lost.
+        lock_is_overdue = not self.events.alarms.keys().isdisjoint({"unlocked", "line_not_found"})
+        if self._instrument.state != State.MEASURING and not lock_is_overdue:
+            self._usability.excuse(block)
+        self._production.submit(block)
+
+    async def _finish(self, block: Block) -> None:
+        self._submit(block)
+        await self._production.idle()
+
     def _produced(self, product: Product) -> None:
         self._last_block = product.time, self._clock.monotonic()
         self._summary = payloads.summary(product)
-        # The search for the line is a part of every start, until it fails or the lock is lost.
-        lock_is_overdue = not self.events.alarms.keys().isdisjoint({"unlocked", "line_not_found"})
-        self._usability.judge(
-            product, paused=self._instrument.state != State.MEASURING and not lock_is_overdue
-        )
+        self._usability.judge(product)
         self._changed.set()
         self._on_product(product)
 

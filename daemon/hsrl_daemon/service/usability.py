@@ -1,13 +1,19 @@
 """Raises an alarm when the station runs but its products cannot be used."""
 
+from collections import deque
+
 import numpy as np
 
 from hsrl_daemon.events import Events
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.product import Product
+from hsrl_processing.profile import Block
 
 _BLOCKS_IN_A_ROW = 3
 """One or two may be spoilt by a mode hop or a restart, which the service mends by itself."""
+
+_MOST_BLOCKS_WAITING = 1000
+"""Between their closing and their product. The production's memory holds fewer."""
 
 _FAULTS = {
     BlockQuality.PROCESSING_FAILED: "the retrieval fails; the alarm processing_failed or the log says why",
@@ -41,13 +47,17 @@ class Usability:
         self._events = events
         self._unusable = 0
         self._cause = ""
+        self._excused: deque[str] = deque(maxlen=_MOST_BLOCKS_WAITING)
 
-    def judge(self, product: Product, *, paused: bool) -> None:
-        """`paused` says that the instrument is not meant to measure, as in standby or while it warms up."""
+    def excuse(self, block: Block) -> None:
+        """The instrument was not meant to measure when the block closed, as in standby or at its start."""
+        self._excused.append(block.id)
+
+    def judge(self, product: Product) -> None:
         if _is_usable(product):
             self._unusable = 0
             self._events.clear("products_unusable")
-        elif not paused and (cause := _likely_cause(product)):
+        elif product.block_id not in self._excused and (cause := _likely_cause(product)):
             self._unusable += 1
             if self._unusable >= _BLOCKS_IN_A_ROW:
                 self._events.alarm(

@@ -100,6 +100,15 @@ def test_a_station_without_a_broker(tmp_path):
     assert code == 3 and "status.json" in text
 
 
+def test_a_hold_wakes_nobody_unless_it_waits_for_a_person(tmp_path):
+    write_status(tmp_path, status(state="held", state_detail="rain: reports 1"))
+    code, text = ask("--data-dir", tmp_path)
+    assert (code, text.splitlines()[0]) == (0, "OK alpha: held; rain: reports 1")
+    write_status(tmp_path, status(state="held", operator_request="continue once nobody is near the beam"))
+    code, text = ask("--data-dir", tmp_path)
+    assert code == 1 and "nobody is near the beam (then: hsrl command calibrate continue)" in text
+
+
 def test_text_from_a_message_cannot_steer_the_terminal(tmp_path):
     write_status(tmp_path, status(alarms="[/bold]\x1b[2J:smile:"))
     _, text = ask("--data-dir", tmp_path)

@@ -20,8 +20,10 @@ def alarms_after(products, paused=False):
     events, messages, heard = Events(HandClock(NOON)), [], []
     events.listen(heard.append)
     usability = Usability(events)
+    if paused:
+        usability.excuse(block())
     for each in products:
-        usability.judge(each, paused=paused)
+        usability.judge(each)
         alarm = events.alarms.get("products_unusable")
         messages.append(alarm and alarm.message)
     return messages, [event.kind for event in heard]
