@@ -122,8 +122,8 @@ class WatchedSites:
         return self.by_name[site]
 
     def receive(self, site: str, kind: str, payload: bytes) -> None:
-        """An empty payload, which erases a retained message, is no news."""
-        if not payload or not 0 < len(site) <= 64 or (station := self.named(site)) is None:
+        """An empty payload erases a retained message, and `hsrl check` sends `{}`. Neither is news."""
+        if payload in (b"", b"{}") or not 0 < len(site) <= 64 or (station := self.named(site)) is None:
             return
         try:
             self._apply(station, kind, payload)

@@ -128,6 +128,7 @@ def test_no_payload_breaks_what_is_served(value, noise):
 
 def test_an_uneven_grid_is_refused_and_counted(stations):
     stations.receive("alpha", "profile", profile(replace(product(bins=3), range_m=np.array([1.0, 2, 50]))))
+    stations.receive("alpha", "signals", b"{}")
     assert (held(stations), stations.describe("alpha")["unreadable"]) == ([], 1)
 
 
