@@ -41,10 +41,11 @@ def test_the_noise_of_overlapping_gates_is_that_of_one_gate():
     assert gate_noise(noise, independent_gates=10) == pytest.approx(1, rel=0.15)
 
 
-@pytest.mark.parametrize("cut", range(2, len(BODY) // 2 - 1))
-def test_a_file_cut_anywhere_in_its_last_ray_keeps_the_first(saved, caplog, cut):
-    assert read_halo(saved(HALO[:-cut])).velocity.tolist() == [[0.5, -0.25, 9]]
-    assert "skipped 1 ray: line 15: the ray is incomplete" in caplog.text
+def test_a_file_cut_anywhere_in_its_last_ray_keeps_the_first(saved, caplog):
+    for cut in range(2, len(BODY) // 2 - 1):
+        caplog.clear()
+        assert read_halo(saved(HALO[:-cut])).velocity.tolist() == [[0.5, -0.25, 9]]
+        assert "skipped 1 ray: line 15: the ray is incomplete" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,9 @@ def test_backscatter_agrees_with_the_networks_chain_at_its_calibration(reference
     for hour, reference_m in enumerate(references_m):
         particles = (ratio - 1) * by_hour(nights[nm], "molecular_backscatter", *reference_m)[hour]
         calibration = ("--reference", *reference_m, "--reference-backscatter", particles)
-        found = retrieve(tmp_path / "out.nc", *words(reference_data, nm), *calibration, "--resolution", 0)
+        found = retrieve(
+            tmp_path / "out.nc", *words(reference_data, nm), *calibration, "--resolution", 0, "--window", 3000
+        )
         for near_m, far_m, tolerance in ((1200, 2000, 0.025), (2000, 4800, 0.06)):
             expected = theirs[hour, (range_m > near_m) & (range_m < far_m)].mean()
             assert by_hour(found, "backscatter", near_m, far_m)[hour] == pytest.approx(

@@ -33,8 +33,6 @@ _FILL_VALUE = -999.0
 """At and below this, a number is missing."""
 _RAY_NUMBERS, _GATE_NUMBERS = 3, 4
 """Those that every firmware writes: hour, azimuth, elevation; and gate, velocity, intensity, backscatter."""
-_PLAIN = str.maketrans(",\u2212\u00a0", ".- ", "\0")
-"""Windows' regional settings give decimal commas, and a power cut leaves zero bytes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +99,10 @@ def read_halo(path: Path) -> HaloRays:
     with open_input(path, MAX_FILE_BYTES) as file:
         head = file.read(HEAD_BYTES)
         file.seek(0)
-        texts = (text.translate(_PLAIN).strip(" \t\n\x1a") for text in text_lines(file, head))
+        # Windows' regional settings give decimal commas, and a power cut leaves zero bytes.
+        texts = (
+            text.replace(",", ".").replace("\0", "").strip(" \t\n\x1a") for text in text_lines(file, head)
+        )
         lines = (_Line(number, text) for number, text in enumerate(texts, 1) if text)
         first = header = _Header(path, lines)
         while True:

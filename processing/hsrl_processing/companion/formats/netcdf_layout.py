@@ -93,7 +93,9 @@ class NetcdfLayout:
             if variable.dimensions == (dimension,) or (count == 1 and variable.data.size == 1)
         ]
         named = [v for name in (dimension, "time", "time_offset") for v in along if v.name.lower() == name]
-        for variable in named + [v for v in along if v.dimensions == (dimension,)]:
+        if any(variable.data.size != count for variable in named):
+            raise FormatError(self.path, f"it has not one time for each of its {count} profiles")
+        for variable in named + [v for v in along if v.dimensions == (dimension,) and v.data.size == count]:
             if variable.is_time and np.isfinite(time_s := variable.times_s().ravel()).any():
                 return self._bounded(variable, time_s)
         base = self.variables.get("base_time")

@@ -102,8 +102,6 @@ class _Channel:
         if values is None:
             raise FormatError(layout.path, f"{self._name} is not a profile or a series of profiles")
         times = layout.times(self._time_dimension, self._count)
-        if times and times.start_s.size != self._count:
-            raise FormatError(layout.path, f"{self._name} has not one profile for each time")
         uncertainty = self._profiles(f"{self._name}_statistical_error")
         pressure_pa, temperature_k = self._air()
         self._warn_if_polarized()

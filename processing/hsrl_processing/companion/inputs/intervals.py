@@ -1,6 +1,6 @@
 """Profiles in time: which to average together, and which of another file belong to them."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,14 +15,11 @@ from hsrl_processing.companion.measured import mean_of_measured
 from hsrl_processing.companion.skipping import skip_parts
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.sounding import Place, SoundingCatalogue
+from hsrl_processing.formats.stray_times import EARLIEST_TRUE_TIME, stray_times
 from hsrl_processing.station import Sounding
 
 _MAX_TIME_GAP_S = 900.0
 """Another lidar's profile stands for a time this far away: aerosol layers change little in 15 minutes."""
-_CLOCK_JUMP_S = 5 * 365 * 86400.0
-"""A longer gap is no pause between campaigns. A clock that loses power falls back by decades."""
-_YEAR_1990_S = 631_152_000.0
-"""Earlier dates are those of a clock that started again at 1970 or 1980."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ def into_intervals(
     """
     if start_s is None or stop_s is None:
         return [Interval(list(range(len(sources))), None)]
-    rows = _well_dated(sources, start_s)
+    rows = _well_dated(sources, start_s, averaged_apart=bool(seconds))
     start_s, stop_s = start_s[rows], stop_s[rows]
     slots = (start_s + stop_s) / 2 // seconds if seconds else np.zeros(rows.size)
     if np.array_equal(start_s, stop_s) and np.ptp(start_s):  # a time stamp stands for the usual step
@@ -56,16 +53,20 @@ def into_intervals(
     return [Interval(rows[own].tolist(), (start_s[own].min(), stop_s[own].max())) for own in members]
 
 
-def _well_dated(sources: Sequence[Path], time_s: Floats) -> NDArray[np.intp]:
-    """The rows of the largest period that has no jump of the clock within it; of two equal, the later."""
-    order = np.argsort(time_s)
-    periods = np.split(order, np.flatnonzero(np.diff(time_s[order]) > _CLOCK_JUMP_S) + 1)
-    kept = max(reversed(periods), key=lambda rows: (time_s[rows[-1]] > _YEAR_1990_S, rows.size))
-    for rows in periods:
-        cause = f"dated {datetime.fromtimestamp(time_s[rows[0]], UTC):%Y-%m-%d}, years from the others"
-        for path, count in Counter(sources[row] for row in rows if rows is not kept).items():
-            skip_parts(path, count, "profile", cause)
-    return np.sort(kept)
+def _well_dated(sources: Sequence[Path], time_s: Floats, averaged_apart: bool) -> NDArray[np.intp]:
+    """The rows without a stray date. A far date that is possible stays if it gets a profile of its own."""
+    stray = stray_times(time_s)
+    if averaged_apart:
+        stray &= time_s < EARLIEST_TRUE_TIME.timestamp()
+    if stray.all():
+        return np.arange(time_s.size)
+    rows_by_file = defaultdict(list)
+    for row in np.flatnonzero(stray):
+        rows_by_file[sources[row]].append(row)
+    for path, rows in rows_by_file.items():
+        date = datetime.fromtimestamp(time_s[rows[0]], UTC).date()
+        skip_parts(path, len(rows), "profile", f"dated {date}, far from the others")
+    return np.flatnonzero(~stray)
 
 
 def simultaneous(series: ProfileSeries, interval: Interval) -> list[int]:

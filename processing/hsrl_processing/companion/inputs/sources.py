@@ -75,7 +75,7 @@ class RawFiles:
         first = self._profiles[0]
         self.wavelength_nm: float | None = find_trace(first, self._dataset, self._flag).wavelength_nm
         header = read_headers(self.paths[0], options.raw.timezone)[0]
-        site = Place(altitude_m=header.altitude_m)
+        site = Place(header.latitude, header.longitude, header.altitude_m)
         self.site, self.geometry = _locate(options, self.paths[0], site, abs(first.zenith_deg))
         self.intervals = into_intervals(
             [source[id(profile)] for profile in self._profiles],
