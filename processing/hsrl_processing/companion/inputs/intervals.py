@@ -61,7 +61,7 @@ def _well_dated(sources: Sequence[Path], time_s: Floats, averaged_apart: bool) -
     if stray.all():
         return np.arange(time_s.size)
     rows_by_file = defaultdict(list)
-    for row in np.flatnonzero(stray):
+    for row in np.flatnonzero(stray).tolist():
         rows_by_file[sources[row]].append(row)
     for path, rows in rows_by_file.items():
         date = datetime.fromtimestamp(time_s[rows[0]], UTC).date()
