@@ -16,3 +16,10 @@ def running_mean(value: Floats, window: Floats) -> Floats:
 def segment_means(value: Floats, bins: int) -> Floats:
     """Of consecutive groups of `bins`; a remainder at the far end is dropped."""
     return np.asarray(value[: value.size // bins * bins].reshape(-1, bins) @ np.full(bins, 1 / bins))
+
+
+def weighted_mean(values: Floats, weights: Floats) -> float:
+    """The weighted mean, or NaN if the values are missing for most of the weight."""
+    known = np.isfinite(values * weights)
+    total = weights[known].sum()
+    return float(values[known] @ weights[known] / total) if total > abs(np.nansum(weights)) / 2 else np.nan

@@ -28,6 +28,7 @@ class Quality(IntFlag):
     EXTINCTION_UNSUPPORTED = 128
     BLOCK_UNUSABLE = 256
     DIVERGED = 512
+    UNPHYSICAL = 1024
 
 
 class BlockQuality(IntFlag):
@@ -56,3 +57,14 @@ class BlockQuality(IntFlag):
 def flag_names(flags: IntFlag) -> list[str]:
     """The meanings of the bits that are set, as files and messages spell them."""
     return [str(flag.name).lower() for flag in flags]
+
+
+class Departure(IntFlag):
+    """Which estimates from the sky are far from what the site file says."""
+
+    MOLECULAR_GAIN = 1
+    FILTER_LEAKAGE = 2
+    CROSS_TALK = 4
+    MOLECULAR_DELAY = 8
+    PERPENDICULAR_DELAY = 16
+    WIDE_FOV_DELAY = 32

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from typing import Literal
 
-from hsrl_processing.flags import BlockQuality, FeatureClass, Quality
+from hsrl_processing.flags import BlockQuality, Departure, FeatureClass, Quality
 
 MAX_LAYERS = 10
 
@@ -23,18 +23,31 @@ class Variable:
     comment: str = ""
 
 
-def _with_uncertainty(name: str, long_name: str, units: str) -> dict[str, Variable]:
+def _with_uncertainty(
+    name: str, long_name: str, units: str, axis: Axis = "range", comment: str = ""
+) -> dict[str, Variable]:
     return {
-        name: Variable(long_name, units),
-        f"{name}_uncertainty": Variable(f"One-sigma uncertainty of the {long_name.lower()}", units),
+        name: Variable(long_name, units, axis, comment=comment),
+        f"{name}_uncertainty": Variable(f"One-sigma uncertainty of the {long_name.lower()}", units, axis),
+    }
+
+
+def _with_split_uncertainty(name: str, long_name: str, units: str) -> dict[str, Variable]:
+    of = f"part of the one-sigma uncertainty of the {long_name.lower()}"
+    return {
+        **_with_uncertainty(name, long_name, units),
+        f"{name}_uncertainty_random": Variable(f"Random {of}", units),
+        f"{name}_uncertainty_systematic": Variable(
+            f"Systematic {of}", units, comment="It does not average down."
+        ),
     }
 
 
 VARIABLES: dict[str, Variable] = {
-    **_with_uncertainty("backscatter", "Particle backscatter coefficient", "m-1 sr-1"),
-    **_with_uncertainty("extinction", "Particle extinction coefficient", "m-1"),
-    **_with_uncertainty("lidar_ratio", "Particle lidar ratio", "sr"),
-    **_with_uncertainty("particle_depolarization", "Particle linear depolarization ratio", "1"),
+    **_with_split_uncertainty("backscatter", "Particle backscatter coefficient", "m-1 sr-1"),
+    **_with_split_uncertainty("extinction", "Particle extinction coefficient", "m-1"),
+    **_with_split_uncertainty("lidar_ratio", "Particle lidar ratio", "sr"),
+    **_with_split_uncertainty("particle_depolarization", "Particle linear depolarization ratio", "1"),
     "scattering_ratio": Variable("Total over molecular backscatter"),
     "volume_depolarization": Variable("Volume linear depolarization ratio"),
     "attenuated_backscatter": Variable("Attenuated backscatter coefficient", "m-1 sr-1"),
@@ -59,7 +72,7 @@ VARIABLES: dict[str, Variable] = {
     "aerosol_optical_depth": Variable(
         "Cloud-screened aerosol optical depth",
         axis=None,
-        comment="Vertical, of the aerosol layers alone. Missing if the column is hidden or undetermined.",
+        comment="Vertical, of the aerosol layers and the faint haze. Missing if the column is hidden or undetermined.",
     ),
     "aerosol_optical_depth_uncertainty": Variable(
         "One-sigma uncertainty of the aerosol optical depth", axis=None
@@ -82,6 +95,47 @@ VARIABLES: dict[str, Variable] = {
         "Mean relative difference of the iterative from the dual-FOV overlap",
         axis=None,
         comment="Rises when either receiver loses its alignment.",
+    ),
+    **_with_uncertainty(
+        "molecular_gain",
+        "Gain of the molecular channel",
+        "1",
+        None,
+        "Over the parallel channel's. It includes the filter's transmission if the site file gives none.",
+    ),
+    **_with_uncertainty(
+        "filter_leakage",
+        "Leakage of the iodine filter",
+        "1",
+        None,
+        "Its transmission for the particles' return over that for the air's return at the lidar.",
+    ),
+    **_with_uncertainty(
+        "filter_height_dependence",
+        "Height dependence of the filter's transmission",
+        "1",
+        None,
+        "In units of a typical iodine filter's. Missing where an iodine scan gives it.",
+    ),
+    **_with_uncertainty(
+        "cross_talk",
+        "Polarization cross-talk",
+        "1",
+        None,
+        "The share of each polarization that reaches the other channel, beyond calibration.cross_talk.",
+    ),
+    **_with_uncertainty("molecular_delay", "Delay of the molecular channel in bins", "1", None),
+    **_with_uncertainty("perpendicular_delay", "Delay of the perpendicular channel in bins", "1", None),
+    **_with_uncertainty("wide_fov_delay", "Delay of the wide channel in bins", "1", None),
+    "calibration_departure": Variable(
+        "Estimates that are far from the site file", axis=None, dtype="i2", flags=Departure
+    ),
+    **_with_uncertainty(
+        "ice_radius",
+        "Radius of the ice crystals",
+        "m",
+        None,
+        "Equivalent-area radius for multiple scattering, from the two fields of view and a prior.",
     ),
     "shots": Variable("Laser shots used", axis=None, dtype="i4"),
     "profiles_used": Variable("Raw profiles used", axis=None, dtype="i2"),

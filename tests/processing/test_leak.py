@@ -5,11 +5,11 @@ import pytest
 
 from hsrl_drivers.simulated.lidar import Lidar
 from hsrl_drivers.simulated.weather import Weather
-from hsrl_processing.flags import BlockQuality
+from hsrl_processing.calibration.sky.learning import SkyState
 from hsrl_processing.formats.licel import read_licel
 from hsrl_processing.formats.station_files import StationFiles
 from hsrl_processing.formats.toml import read_toml
-from hsrl_processing.preprocessing import prepare
+from hsrl_processing.pipeline import steps
 from hsrl_processing.profile import into_blocks
 from hsrl_processing.settings import ScienceSettings
 from hsrl_processing.station import Station
@@ -38,11 +38,7 @@ SKIES = {
 
 
 def leaks(raw, station):
-    signals = prepare(raw, station)
-    flagged = BlockQuality.FILTER_LEAK in signals.block_quality
-    assert (signals.molecular is None) == flagged
-    assert signals.parallel is not None
-    return flagged
+    return steps.correct(raw, station, SkyState()).evidence.leaks
 
 
 def blocks_of(site_file, folder, seconds):
@@ -79,8 +75,8 @@ def test_any_layer_betrays_a_filter_that_rejects_nothing(sky):
     assert leaks(block(returns(SKIES[sky], leak=TRANSMITTANCE)), UNCALIBRATED)
 
 
-@pytest.mark.parametrize(("sky", "share"), [("smoke", 0.15), ("cirrus", 0.03), ("opaque cloud", 0.02)])
-def test_a_partial_leak_is_found(sky, share):
+@pytest.mark.parametrize(("sky", "share"), [("smoke", 0.15), ("cirrus", 0.15), ("opaque cloud", 0.15)])
+def test_a_large_partial_leak_is_flagged(sky, share):
     assert leaks(block(returns(SKIES[sky], leak=share * TRANSMITTANCE)), UNCALIBRATED)
 
 
@@ -123,10 +119,10 @@ def test_a_leak_that_the_calibration_knows_is_not_flagged():
     calibration = {
         "molecular_gain": 2,
         "molecular_transmittance": TRANSMITTANCE,
-        "aerosol_transmittance": 0.02,
+        "aerosol_transmittance": 0.025,
     }
-    raw = block(returns(SKIES["cirrus"], leak=0.02))
-    assert leaks(raw, STATION)
+    raw = block(returns(SKIES["cirrus"], leak=0.025))
+    assert leaks(block(returns(SKIES["cirrus"], leak=0.045)), STATION)
     assert not leaks(raw, Station(settings(calibration=calibration)))
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from hsrl_processing.retrieval.extinction.normal_equations import PREDICTORS, NormalEquations
+from hsrl_processing.retrieval.extinction.normal_equations import NormalEquations
+from hsrl_processing.retrieval.extinction.parameters import PREDICTORS
 from hsrl_processing.retrieval.extinction.pooling import pooled_lidar_ratio
 
 HEIGHT = np.linspace(-1, 1, 16)
@@ -18,7 +19,7 @@ def latest(slope, seed):
     own, *earlier = (
         NormalEquations(100, np.diag(weight), weight * x, 9000, 10350, 5e-6, 0.3) for x in measured[::-1]
     )
-    mean, covariance = pooled_lidar_ratio(own, [[layer] for layer in earlier], [], 0.025)
+    mean, covariance = pooled_lidar_ratio(own, [[layer] for layer in earlier], [], 10, 0.025)
     return mean[PREDICTORS:] - 30 - slope(0) * HEIGHT, np.sqrt(np.diag(covariance)[PREDICTORS:])
 
 

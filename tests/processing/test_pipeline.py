@@ -112,7 +112,7 @@ def test_an_empty_product_has_every_variable_missing(sky):
         assert all(np.isnan(value).all() for value in product.values.values() if value.dtype.kind == "f")
 
 
-@pytest.mark.parametrize("stage", ["prepare", "analyse", "describe"])
+@pytest.mark.parametrize("stage", ["prepare", "with_layers", "classified"])
 def test_one_bad_block_costs_its_own_product_only(sky, stage, monkeypatch):
     blocks, errors = list(sky.blocks), []
     if stage == "prepare":
@@ -122,7 +122,7 @@ def test_one_bad_block_costs_its_own_product_only(sky, stage, monkeypatch):
         monkeypatch.setattr(
             steps,
             stage,
-            lambda signals, *rest: 1 / (signals.time != blocks[2].centre) and real(signals, *rest),
+            lambda block, *rest: 1 / (block.signals.time != blocks[2].centre) and real(block, *rest),
         )
     products = list(
         look_ahead(pairs(sky, blocks), settings(sky), on_error=lambda start, _: errors.append(start))
@@ -136,14 +136,20 @@ def test_look_ahead_streams_and_a_piece_with_its_context_equals_the_whole(sky):
     short = settings(sky).model_copy(
         update={"joint": settings(sky).joint.model_copy(update={"window_s": 30})}
     )
-    blocks, read = [shifted(sky.blocks[n % 5], 50 * (n // 5)) for n in range(32)], []
+    blocks, read = [shifted(sky.blocks[n % 5], 50 * (n // 5)) for n in range(60)], []
     products = look_ahead((read.append(block) or (block, sky.station) for block in blocks), short)
     whole = [next(products)]
     assert len(read) < len(blocks)
     whole += products
     start, stop = blocks[10].start, blocks[13].start
     near = [block for block in blocks if start - context(short) <= block.start < stop + context(short)]
-    assert_same(look_ahead(pairs(sky, near), short, start=start, stop=stop), whole[10:13])
+    # The estimates of the instrument weigh every block that they have seen, so the last digits differ.
+    for one, other in zip(
+        look_ahead(pairs(sky, near), short, start=start, stop=stop), whole[10:13], strict=True
+    ):
+        np.testing.assert_array_equal(one.values["feature_class"], other.values["feature_class"])
+        for name in ("scattering_ratio", "extinction", "aerosol_optical_depth"):
+            np.testing.assert_allclose(one.values[name], other.values[name], rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["joint", "standard"])

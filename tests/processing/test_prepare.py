@@ -46,7 +46,7 @@ def with_molecular_trace(original, **changes):
 
 
 def test_channels_are_divided_by_their_gain_and_end_at_the_configured_range():
-    signals = prepare(block(conditions=[NORMAL] * 3), Station(settings(processing={"max_range_m": 12000})))
+    signals = prepare(block(conditions=[NORMAL] * 3), STATION).shortened(12000)
     assert signals.range_m == pytest.approx(RANGE_M[:1600])
     assert signals.air.backscatter.size == signals.molecular_transmittance.size == 1600
     assert np.std(pulls(signals.molecular, MOLECULAR / GAIN)) == pytest.approx(1, abs=0.08)
@@ -142,7 +142,7 @@ def test_a_tilted_beam_meets_the_air_of_lower_altitudes():
     signals = prepare(tilted, Station(settings(site=SITE)))
     assert signals.altitude_m == pytest.approx(500 + RANGE_M / 2)
     assert signals.air.extinction == pytest.approx(molecular_air(500 + RANGE_M / 2, None).extinction)
-    assert prepare(tilted, Station(settings(site={**SITE, "zenith_deg": 5}))).zenith_deg == 5
+    assert prepare(tilted, Station(settings(site={**SITE, "zenith_deg": 5}))).grid.zenith_deg == 5
     with pytest.raises(RetrievalError, match="between 0 and 60 degrees"):
         prepare(replace(tilted, profiles=tilted.profiles + block().profiles), STATION)
 
@@ -221,8 +221,6 @@ def test_any_sums_give_signals_or_a_message(bins, shots, kind, mode, width_m):
     [
         ({"site": {**SITE, "timezone": "Mars/Olympus"}}, "expected an IANA time zone"),
         ({"site": {**SITE, "timezone": "../etc"}}, "expected an IANA time zone"),
-        ({"calibration": {}}, "or else clear_air_range_m"),
-        ({"calibration": {"molecular_gain": 2}}, "expected molecular_gain with iodine_scan or"),
         ({"calibration": {**CONSTANTS, "iodine_scan": "scan.csv"}}, "not both"),
         ({"calibration": {**CONSTANTS, "aerosol_transmittance": 0.4}}, "must be below"),
         (
@@ -248,7 +246,6 @@ def test_keys_that_do_not_go_together_are_named(sections, message):
         ({"molecular": {"dataset": "BT1#0"}}, "expected a Licel identifier"),
         ({"molecular": {"dataset": "BT1", "photon_dataset": "BT1"}}, "must differ"),
         ({"molecular": {"dataset": "BT1", "photon_zero_bin": 3}}, "needs photon_dataset"),
-        ({"molecular": {"dataset": "BT1"}, "perpendicular": {"dataset": "BT2"}}, "perpendicular_gain"),
     ],
 )
 def test_channels_that_cannot_be_are_named(channels, message):

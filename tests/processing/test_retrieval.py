@@ -68,7 +68,7 @@ def test_column_values_leave_the_cloud_out(layered):
 
 def test_attenuated_backscatter_and_volume_depolarization(layered):
     sky, product = layered
-    truth, air = sky.truths[-1], prepare(sky.blocks[-1], sky.station).air
+    truth, air = sky.truths[-1], prepare(sky.blocks[-1], sky.station).shortened(12000).air
     expected = (truth.backscatter[:1600] + air.backscatter) * truth.transmission[:1600]
     inside = between(product, 170, 6200)
     assert product.values["attenuated_backscatter"][inside] == pytest.approx(expected[inside], rel=0.04)
@@ -158,7 +158,7 @@ def test_the_overlap_follows_a_realignment_and_the_monitor_sees_a_bad_wide_chann
 
 def test_the_iterative_overlap_makes_fernald_agree_with_the_hsrl():
     sky = observe([HAZE], 1, overlap_method="iterative")
-    (product,), signals = sky.run(), prepare(sky.blocks[0], sky.station)
+    (product,), signals = sky.run(), prepare(sky.blocks[0], sky.station).shortened(12000)
     values, zone, air = product.values, between(product, 300, 1000), signals.air
     assert (values["quality"][zone] & Quality.ASSUMED_LIDAR_RATIO).all()
     assert values["lidar_ratio"][zone] == pytest.approx(60, rel=0.1)
@@ -208,7 +208,7 @@ def test_weak_layers_are_pooled_over_time_but_not_across_a_gap():
     sky = observe([cirrus], 30, seconds=10, lidar={"energy_mj": 100})
     early, late = sky.blocks[:10], sky.blocks[20:]
     alone = replace(sky, blocks=late).run(live=True)
-    spread = [np.nanmedian(product.values["lidar_ratio_uncertainty"]) for product in alone]
+    spread = [np.nanmedian(product.values["lidar_ratio_uncertainty_random"]) for product in alone]
     assert spread[-1] < spread[0] / 2
     for one, other in zip(alone, replace(sky, blocks=early + late).run(live=True)[10:], strict=True):
         assert one.values["layer_lidar_ratio"][0] == pytest.approx(

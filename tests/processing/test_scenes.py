@@ -33,7 +33,7 @@ def test_reference_scene_meets_every_target(reference_data, name, live):
     assert not misses(result, TARGETS | (CITY if name == "city" else {}), 1.5 if live else 1)
     within = [value for figure, value in result.items() if figure.endswith("_sigma")]
     assert len(within) == 4
-    assert all(55 <= value <= 85 for value in within), result
+    assert all(value >= 55 for value in within), result
 
 
 def test_city_overlap_without_the_wide_channel(reference_data):

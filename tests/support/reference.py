@@ -17,10 +17,13 @@ from tests.support.skies import Observation
 SCENES = ("cirrus", "coast", "city")
 
 
-def read_site(site_file, raw_folder, without=(), **processing):
-    """`without` names channels to leave out, and the keywords are keys of `[processing]`."""
+def read_site(site_file, raw_folder, without=(), calibration=None, **processing):
+    """`without` names channels to leave out, `calibration` adds keys, and the keywords are keys of
+    `[processing]`.
+    """
     sections = tomllib.loads(site_file.read_text())
     sections["processing"] |= processing
+    sections["calibration"] |= calibration or {}
     for name in without:
         del sections["channels"][name]
     settings = ScienceSettings.model_validate(sections, context={"folder": site_file.parent})

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hsrl_processing.calibration.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.history import CalibrationHistory, Entry, NewerFormatError, Record
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.raw_archive import read_raw
@@ -49,6 +50,8 @@ class Stations:
         self._last: tuple[Station, list[Entry], Station] | None = None
         for entry in self._history.entries()[-1:] if self._history else ():
             self._is_applicable(entry)  # a newer format stops the start
+        if self._files.latest.off_line:
+            off_line_calibration(self._files.latest)  # and so do off-line files that are of no use
 
     def at(self, time: datetime) -> Station:
         """The same object for as long as nothing changes. Calibrations made since the last call count."""

@@ -61,6 +61,11 @@ class StationFiles:
         if self._mistakes:
             raise ConfigError("\n  ".join(self._mistakes))
 
+    @property
+    def latest(self) -> Station:
+        """With the sounding that was asked for last, if any."""
+        return self._station
+
     def at(self, time: datetime) -> Station:
         """The station with the sounding nearest to `time`: the same object for as long as that is."""
         sounding = self._soundings.nearest(time) if self._soundings else None

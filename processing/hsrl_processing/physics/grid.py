@@ -45,3 +45,7 @@ class RangeGrid:
     def odd_bins(self, length_m: float) -> int:
         """The number of bins in a centred window of about this length."""
         return 2 * int(length_m / self.bin_width_m / 2) + 1
+
+    def slope(self, profile: Floats) -> Floats:
+        """The change of a profile for each metre of range."""
+        return np.gradient(profile, self.bin_width_m) if self.bins > 1 else np.zeros(1)

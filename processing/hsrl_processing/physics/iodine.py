@@ -55,6 +55,16 @@ def molecular_transmittance(scan: IodineScan, pressure_pa: Floats, temperature_k
     return np.asarray(np.sum(width @ at_nodes * y, axis=-1))
 
 
+def typical_height_dependence(pressure_pa: Floats, temperature_k: Floats) -> Floats:
+    """ln T_m by level, but for a constant, of a filter that is opaque over 1.7 GHz as line 1109 usually
+    is.
+    """
+    transmission = np.where(np.abs(_FREQUENCY_HZ) < 0.85e9, 0.0, 1.0)
+    return np.log(
+        molecular_transmittance(IodineScan(_FREQUENCY_HZ, transmission), pressure_pa, temperature_k)
+    )
+
+
 def aerosol_transmittance(scan: IodineScan) -> float:
     """T_a: particles move too slowly to broaden the laser's line, so it is the scan at zero offset."""
     return max(float(np.interp(0.0, scan.frequency_hz, scan.transmission)), 0.0)

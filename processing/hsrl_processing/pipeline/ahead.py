@@ -1,34 +1,38 @@
 """The pipeline for recorded data, which also uses the blocks after a block."""
 
+import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
+from hsrl_processing.calibration.sky.learning import SkyState
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.pipeline import steps
 from hsrl_processing.pipeline.empty import blank_product, empty_product, outage_product
 from hsrl_processing.pipeline.state import PipelineState
-from hsrl_processing.preprocessing import prepare
 from hsrl_processing.product import Product
 from hsrl_processing.profile import Block
-from hsrl_processing.retrieval.clear_air import POOLED_BLOCKS
 from hsrl_processing.retrieval.extinction.method import Neighbour, extinction_method
-from hsrl_processing.retrieval.overlap.correction import overlap_method
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.signals import Signals
 from hsrl_processing.station import Station
 
 _BATCH = 24
-"""Blocks solved at a time when looking ahead."""
+"""Blocks that are solved at a time. More would take more memory, and fewer would repeat more work."""
+_HINDSIGHT_S, _MOST_HINDSIGHT_BLOCKS = 1800.0, 30
+"""Later evidence about the instrument counts for this long. With short blocks, the second limits the
+memory."""
+
+_log = logging.getLogger(__name__)
+
+OnError = Callable[[datetime, Exception], object]
 
 
 def context(processing: Processing) -> timedelta:
     """How much to give `look_ahead` before `start` and after `stop`."""
-    return timedelta(
-        seconds=max(extinction_method(processing).reach(processing).earlier, POOLED_BLOCKS // 2)
-        * processing.block_seconds
-    )
+    blocks = max(extinction_method(processing).reach(processing).earlier, _hindsight_blocks(processing))
+    return timedelta(seconds=blocks * processing.block_seconds)
 
 
 def look_ahead(
@@ -37,20 +41,27 @@ def look_ahead(
     *,
     start: datetime | None = None,
     stop: datetime | None = None,
-    on_error: Callable[[datetime, Exception], object] | None = None,
+    on_error: OnError | None = None,
 ) -> Iterator[Product]:
-    """A product for each block that starts in [start, stop), from blocks on both sides, in constant state.
+    """A product for each block that starts in [start, stop), from blocks on both sides, in constant memory.
 
-    A block whose processing raises gets an empty product, and `on_error` its start and the exception.
+    A block whose processing raises gets an empty product. `on_error` then gets its start and the exception;
+    without it, the error is logged. Blocks further than `context` before `start` only calibrate the
+    instrument.
     """
-    run = _LookAhead(processing, on_error or (lambda _start, _error: None))
-    entries = (
-        run.prepare(
-            block, station, (start is None or start <= block.start) and (stop is None or block.start < stop)
-        )
-        for block, station in blocks
+    run = _LookAhead(processing, on_error or _log_error, start, stop)
+    corrected = (run.correct(block, station) for block, station in blocks)
+    return run.finish(
+        run.invert(entry, later) for entry, later in _with_later(corrected, _hindsight_blocks(processing))
     )
-    return run.finish(map(run.begin, _delayed(entries, POOLED_BLOCKS // 2)))
+
+
+def _hindsight_blocks(processing: Processing) -> int:
+    return min(int(_HINDSIGHT_S / processing.block_seconds), _MOST_HINDSIGHT_BLOCKS)
+
+
+def _log_error(start: datetime, error: Exception) -> None:
+    _log.error("the block of %s could not be processed: %s", f"{start:%Y-%m-%d %H:%M:%S} UTC", error)
 
 
 @dataclass(eq=False)
@@ -59,59 +70,79 @@ class _Entry:
 
     start: datetime
     wanted: bool
-    method: str = ""
-    signals: Signals | None = None
-    pending: steps.Pending | None = None
+    corrected: steps.Corrected | None = None
+    inverted: steps.Inverted | None = None
     product: Product | None = None
 
 
-def _delayed(entries: Iterable[_Entry], count: int) -> Iterator[_Entry]:
-    """Hold blocks back until later ones have added to their clear-air calibration."""
+def _with_later(entries: Iterable[_Entry], count: int) -> Iterator[tuple[_Entry, list[_Entry]]]:
+    """Each entry with up to `count` that follow it."""
     waiting: deque[_Entry] = deque()
     for entry in entries:
         waiting.append(entry)
-        while len(waiting) > (count if not entry.signals or entry.signals.clear_air_range_m else 0):
-            yield waiting.popleft()
-    yield from waiting
+        if len(waiting) > count:
+            yield waiting.popleft(), list(waiting)
+    while waiting:
+        yield waiting.popleft(), list(waiting)
 
 
 class _LookAhead:
-    def __init__(self, settings: Processing, on_error: Callable[[datetime, Exception], object]) -> None:
-        self._settings, self._on_error = settings, on_error
-        self._state = PipelineState()
+    def __init__(
+        self, settings: Processing, on_error: OnError, start: datetime | None, stop: datetime | None
+    ) -> None:
+        self._settings, self._on_error, self._start, self._stop = settings, on_error, start, stop
+        self._state, self._sky = PipelineState(), SkyState()
         self._reach = extinction_method(settings).reach(settings)
         self._earlier: deque[Neighbour] = deque(maxlen=self._reach.earlier)
 
-    def prepare(self, block: Block, station: Station, wanted: bool) -> _Entry:
+    def correct(self, block: Block, station: Station) -> _Entry:
+        wanted = (self._start is None or self._start <= block.start) and (
+            self._stop is None or block.start < self._stop
+        )
         entry = _Entry(block.start, wanted)
         try:
-            signals = prepare(block, station)
-            entry.method = overlap_method(self._settings, station)
-            self._state = steps.calibrate(self._state, signals)
+            corrected = steps.correct(block, station, self._sky)
+            if block.profiles:
+                entry.corrected, self._sky = corrected, corrected.sky
+                self._state = replace(
+                    self._state,
+                    grid=corrected.signals.shortened(station.settings.processing.max_range_m).grid,
+                )
+            else:
+                entry.product = outage_product(block, corrected.signals, self._state, station)
         except Exception as error:
             self._on_error(block.start, error)
-            entry.product = empty_product(block, station, BlockQuality.PROCESSING_FAILED)
-            return entry
-        if block.profiles:
-            entry.signals = signals
-        else:
-            entry.product = outage_product(block, signals, self._state)
+            entry.corrected, entry.product = (
+                None,
+                empty_product(block, station, BlockQuality.PROCESSING_FAILED),
+            )
         return entry
 
-    def begin(self, entry: _Entry) -> _Entry:
-        if entry.signals:
-            try:
-                self._state, entry.pending = steps.begin(
-                    self._state, entry.signals, entry.method, self._settings
-                )
-            except Exception as error:
-                self._fail(entry, entry.signals, error)
+    def invert(self, entry: _Entry, later: list[_Entry]) -> _Entry:
+        corrected, entry.corrected = entry.corrected, None
+        if corrected is None or (self._start and entry.start < self._start - context(self._settings)):
+            return entry
+        # Evidence from before a step of the clock, or from after a new calibration, is of another instrument.
+        evidence = [
+            other.corrected.evidence
+            for other in later
+            if other.corrected
+            and other.start > entry.start
+            and other.corrected.sky.settings == corrected.sky.settings
+        ]
+        try:
+            state, entry.inverted = steps.invert(self._state, corrected, evidence, self._settings)
+            self._state = replace(state, grid=self._state.grid)
+        except Exception as error:
+            self._fail(
+                entry, corrected.signals.shortened(corrected.station.settings.processing.max_range_m), error
+            )
         return entry
 
     def finish(self, entries: Iterable[_Entry]) -> Iterator[Product]:
         waiting: list[_Entry] = []
         for entry in entries:
-            if waiting and entry.start <= waiting[-1].start:  # the clock stepped back: start afresh
+            if waiting and entry.start <= waiting[-1].start:  # The clock stepped back: start afresh.
                 yield from self._batch(waiting, [])
                 self._earlier.clear()
                 waiting = []
@@ -122,25 +153,25 @@ class _LookAhead:
         yield from self._batch(waiting, [])
 
     def _batch(self, entries: list[_Entry], later: list[_Entry]) -> Iterator[Product]:
-        around = [*self._earlier, *(entry.pending.neighbour for entry in entries + later if entry.pending)]
-        self._earlier.extend(entry.pending.neighbour for entry in entries if entry.pending)
+        around = [*self._earlier, *(entry.inverted.neighbour for entry in entries + later if entry.inverted)]
+        self._earlier.extend(entry.inverted.neighbour for entry in entries if entry.inverted)
         # Of the context, only the last good block before a fallback matters: for its lidar ratio.
-        good = [bool(entry.pending and entry.pending.analysis) for entry in entries + later] + [True]
+        good = [bool(entry.inverted and entry.inverted.inversion) for entry in entries + later] + [True]
         due = [
-            (entry, entry.pending)
+            (entry, entry.inverted)
             for index, entry in enumerate(entries)
-            if entry.pending and (entry.wanted or (good[index] and not good[index + 1]))
+            if entry.inverted and (entry.wanted or (good[index] and not good[index + 1]))
         ]
         self._solve(due, around)
         yield from (entry.product for entry in entries if entry.wanted and entry.product)
 
-    def _solve(self, due: list[tuple[_Entry, steps.Pending]], around: list[Neighbour]) -> None:
+    def _solve(self, due: list[tuple[_Entry, steps.Inverted]], around: list[Neighbour]) -> None:
         """All together; if that raises, one by one, so that the fault costs its own block only."""
         try:
-            state, blocks = self._state, [pending for _, pending in due]
-            solutions = steps.solve(blocks, around, self._settings) if due else []
-            for (entry, pending), solution in zip(due, solutions, strict=True):
-                state, entry.product = steps.finish(state, pending, solution, self._settings)
+            state = self._state
+            solutions = steps.solve([inverted for _, inverted in due], around, self._settings)
+            for (entry, inverted), solution in zip(due, solutions, strict=True):
+                state, entry.product = steps.finish(state, inverted, solution, self._settings)
             self._state = state
         except Exception as error:
             if len(due) == 1:

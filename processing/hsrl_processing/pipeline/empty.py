@@ -22,7 +22,9 @@ def empty_product(block: Block, station: Station, flags: BlockQuality) -> Produc
     # The very fault that spoilt the block may be in its grid or its station, so take what can be had.
     for profiles in ((), tuple(replace(p, condition=Condition.NOT_MEASURING) for p in block.profiles[:1])):
         with suppress(Exception):
-            signals = prepare(replace(block, profiles=profiles), station)
+            signals = prepare(replace(block, profiles=profiles), station).shortened(
+                station.settings.processing.max_range_m
+            )
             provenance, range_m, zenith_deg = signals.provenance, signals.range_m, signals.grid.zenith_deg
     if not block.well_dated:
         flags |= BlockQuality.CLOCK_SUSPECT
@@ -31,9 +33,9 @@ def empty_product(block: Block, station: Station, flags: BlockQuality) -> Produc
     return product
 
 
-def outage_product(block: Block, signals: Signals, state: PipelineState) -> Product:
+def outage_product(block: Block, signals: Signals, state: PipelineState, station: Station) -> Product:
     """On the grid of the last block with data, so that a day's file stays of one piece."""
-    grid = state.grid or signals.grid
+    grid = state.grid or signals.shortened(station.settings.processing.max_range_m).grid
     return blank_product(
         signals.block_id, block, grid.range_m, grid.zenith_deg, signals.provenance, signals.block_quality
     )

@@ -6,11 +6,9 @@ from hsrl_processing.pipeline import steps
 from hsrl_processing.pipeline.empty import outage_product
 from hsrl_processing.pipeline.state import PipelineState
 from hsrl_processing.pipeline.state_file import dump_state, load_state
-from hsrl_processing.preprocessing.block import prepare
 from hsrl_processing.product import Product
 from hsrl_processing.profile import Block
 from hsrl_processing.retrieval.extinction.method import extinction_method
-from hsrl_processing.retrieval.overlap.correction import overlap_method
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.station import Station
 
@@ -30,20 +28,17 @@ class Pipeline:
     def step(self, block: Block, station: Station) -> Product:
         """Neither an exception nor a block without profiles changes the state."""
         settings, state = self._settings, self._state
-        signals = prepare(block, station)
+        corrected = steps.correct(block, station, state.sky)
         if not block.profiles:
-            return outage_product(block, signals, state)
-        method = overlap_method(settings, station)
-        state, pending = steps.begin(steps.calibrate(state, signals), signals, method, settings)
-        number = pending.neighbour.number
-        earlier = [
-            other
-            for other in state.neighbours
-            if 0 < number - other.number <= extinction_method(settings).reach(settings).earlier
-        ]
-        neighbours = (*earlier, pending.neighbour)
-        (solution,) = steps.solve([pending], neighbours, settings)
+            return outage_product(block, corrected.signals, state, station)
+        state, inverted = steps.invert(replace(state, sky=corrected.sky), corrected, (), settings)
+        number, reach = inverted.neighbour.number, extinction_method(settings).reach(settings).earlier
+        neighbours = (
+            *(other for other in state.neighbours if 0 < number - other.number <= reach),
+            inverted.neighbour,
+        )
+        (solution,) = steps.solve([inverted], neighbours, settings)
         self._state, product = steps.finish(
-            replace(state, neighbours=neighbours), pending, solution, settings
+            replace(state, neighbours=neighbours), inverted, solution, settings
         )
         return product

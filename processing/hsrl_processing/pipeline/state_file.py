@@ -14,17 +14,16 @@ from typing import Any
 import numpy as np
 
 from hsrl_processing.arrays import Floats
+from hsrl_processing.calibration.sky.air_cells import CELL_M, AirProfile, Logarithms
+from hsrl_processing.calibration.sky.learning import SkyState, Source
+from hsrl_processing.calibration.sky.tracking import Track
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.pipeline.state import PipelineState
 from hsrl_processing.pipeline.state_migration import from_version_1
-from hsrl_processing.retrieval.clear_air import ClearAirSample
 from hsrl_processing.retrieval.extinction.method import Neighbour, SignalRow
-from hsrl_processing.retrieval.extinction.normal_equations import (
-    KNOT_SPACING_M,
-    PREDICTOR_NAMES,
-    NormalEquations,
-)
+from hsrl_processing.retrieval.extinction.normal_equations import NormalEquations
+from hsrl_processing.retrieval.extinction.parameters import KNOT_SPACING_M, PREDICTOR_NAMES
 from hsrl_processing.retrieval.inversion import NormalizedSignals
 from hsrl_processing.retrieval.overlap.running import NODES_M, OverlapEstimate
 
@@ -39,7 +38,9 @@ _GRID = {
     "zenith_deg": "zenith_deg",
     "lidar_altitude_m": "lidar_altitude_m",
 }
-_CLEAR_AIR = {"time": "time", "scale": "scale", "relative_sigma": "relative_sigma"}
+_TRACK = {"time_s": "time_s", "value": "value", "variance": "variance", "bias": "bias", "wander": "wander"}
+_LOGARITHMS = {"value": "value", "variance": "variance"}
+_SKY = {"settings": "settings", "leaking": "leaking", "gain_is_proven": "gain_is_proven"}
 _OVERLAP = {
     "time": "time",
     "full_m": "full_m",
@@ -70,9 +71,6 @@ _SIGNALS = {
     "correlation_bins": "correlation_bins",
     "polarized": "polarized",
     "air_depolarization": "air_depolarization",
-    "calibration_sigma": "calibration_sigma",
-    "drift_sigma": "drift_sigma",
-    "false_extinction": "false_extinction",
 }
 
 
@@ -128,7 +126,12 @@ def load_state(content: bytes) -> PipelineState:
 def _describe(state: PipelineState) -> Record:
     return {
         "grid": state.grid and _keys(state.grid, _GRID),
-        "clear_air": [_keys(sample, _CLEAR_AIR) for sample in state.clear_air],
+        "sky": _keys(state.sky, _SKY),
+        "air": state.sky.air and _describe_air(state.sky.air),
+        "tracks": [
+            {"parameter": source.parameter, "evidence": source.evidence, **_keys(track, _TRACK)}
+            for source, track in state.sky.tracks.items()
+        ],
         "overlap": state.overlap and _describe_overlap(state.overlap),
         "system_constant": state.system_constant,
         "lidar_ratio": state.lidar_ratio,
@@ -153,7 +156,14 @@ def _build(record: Record) -> PipelineState:
     )
     return PipelineState(
         grid=record["grid"] and RangeGrid(**_fields(record["grid"], _GRID)),
-        clear_air=tuple(ClearAirSample(**_fields(sample, _CLEAR_AIR)) for sample in record["clear_air"]),
+        sky=SkyState(
+            {
+                Source(each["parameter"], each["evidence"]): Track(**_fields(each, _TRACK))
+                for each in record["tracks"]
+            },
+            air=record["air"] and _build_air(record["air"]),
+            **_fields(record["sky"], _SKY),
+        ),
         overlap=record["overlap"] and _build_overlap(record["overlap"]),
         system_constant=record["system_constant"],
         lidar_ratio=record["lidar_ratio"],
@@ -172,6 +182,26 @@ def _build(record: Record) -> PipelineState:
     )
 
 
+def _describe_air(air: AirProfile) -> Record:
+    ratio, molecular = (_keys(each, _LOGARITHMS) for each in (air.ratio, air.molecular))
+    return {
+        "time_s": air.time_s,
+        "cell_m": CELL_M,
+        "ratio": ratio,
+        "molecular": molecular,
+        "level_sigma": air.level_sigma,
+    }
+
+
+def _build_air(record: Record) -> AirProfile | None:
+    ratio, molecular = (Logarithms(**_fields(record[key], _LOGARITHMS)) for key in ("ratio", "molecular"))
+    return (
+        AirProfile(record["time_s"], ratio, molecular, record["level_sigma"])
+        if record["cell_m"] == CELL_M
+        else None
+    )
+
+
 def _describe_overlap(overlap: OverlapEstimate) -> Record:
     curves = {"range_m": NODES_M, "logarithm": overlap.logarithm, "variance": overlap.variance}
     return _keys(overlap, _OVERLAP) | curves
@@ -186,13 +216,18 @@ def _build_overlap(record: Record) -> OverlapEstimate:
 
 
 def _describe_row(row: SignalRow) -> Record:
-    where = {"grid": _keys(row.normalized.grid, _GRID), "overlap": row.overlap, "seen_m": row.seen_m}
+    where = {
+        "grid": _keys(row.normalized.grid, _GRID),
+        "overlap": row.overlap,
+        "ratio_sigma": row.ratio_sigma,
+        "seen_m": row.seen_m,
+    }
     return _keys(row.normalized, _SIGNALS) | where
 
 
 def _build_row(record: Record) -> SignalRow:
     normalized = NormalizedSignals(RangeGrid(**_fields(record["grid"], _GRID)), **_fields(record, _SIGNALS))
-    return SignalRow(normalized, record["overlap"], tuple(record["seen_m"]))
+    return SignalRow(normalized, record["overlap"], record["ratio_sigma"], tuple(record["seen_m"]))
 
 
 def _keys(value: object, table: Mapping[str, str]) -> Record:

@@ -17,6 +17,9 @@ from hsrl_processing.settings import ScienceSettings
 from hsrl_processing.station import RangeTable, Station
 
 _LEAST_DIFFERENTIAL_OVERLAP = 0.05
+"""Where the molecular channel sees less than this share, it is taken as blind."""
+_CLEAN_ALTITUDE_M = 9000.0
+"""About where the air that calibrates the gain lies, unless the site file names a range."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class AlongBeam:
     clear_sky: Floats
     molecular_transmittance: Floats
     aerosol_transmittance: float
+    height_dependence: Floats | None
     overlap: Floats | None
     differential_overlap: Floats
     provenance: Provenance
@@ -50,6 +54,7 @@ def trace_beam(station: Station, bins: int, width_m: float, zenith_deg: float) -
         clear_sky=molecular_return(range_m, air),
         molecular_transmittance=molecular,
         aerosol_transmittance=aerosol,
+        height_dependence=None if station.iodine_scan else _height_dependence(station, grid, air),
         overlap=None if station.overlap is None else _on_grid(station.overlap, range_m, width_m),
         differential_overlap=differential,
         provenance=Provenance(
@@ -76,6 +81,15 @@ def _transmittances(station: Station, air: Air) -> tuple[Floats, float]:
     return molecular, aerosol
 
 
+def _height_dependence(station: Station, grid: RangeGrid, air: Air) -> Floats:
+    """Zero where the gain is measured, so that an error of the one does not change the other."""
+    shape = iodine.typical_height_dependence(air.pressure_pa, air.temperature_k)
+    clear_m = station.settings.calibration.clear_air_range_m
+    if clear_m:
+        return np.asarray(shape - np.interp(np.mean(clear_m), grid.range_m, shape))
+    return np.asarray(shape - np.interp(_CLEAN_ALTITUDE_M, grid.altitude_m, shape))
+
+
 def _on_grid(table: RangeTable, range_m: Floats, width_m: float) -> Floats:
     """Unknown before the table's first row, and constant after its last."""
     value = np.interp(range_m, table.range_m, table.value)
@@ -96,6 +110,8 @@ def _calibration_in_force(station: Station, molecular: float, aerosol: float) ->
         record["aerosol_transmittance"] = aerosol
     if station.dark:
         contents["dark"] = "".join(profile.id for profile in station.dark).encode()
+    if station.off_line:
+        contents["off_line"] = "".join(profile.id for profile in station.off_line).encode()
     record["digests"] = {
         key: hashlib.blake2b(data, digest_size=8).hexdigest() for key, data in contents.items()
     }

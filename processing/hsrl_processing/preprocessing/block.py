@@ -6,15 +6,13 @@ from datetime import timedelta
 
 import numpy as np
 
-from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import ConfigError, RetrievalError
 from hsrl_processing.flags import BlockQuality
-from hsrl_processing.physics.atmosphere import Air
 from hsrl_processing.preprocessing.along_beam import AlongBeam, trace_beam
 from hsrl_processing.preprocessing.channel import correct_channel
 from hsrl_processing.preprocessing.datasets import find_trace, matching_traces
 from hsrl_processing.preprocessing.dead import is_dead
-from hsrl_processing.preprocessing.leak import filter_leaks
+from hsrl_processing.preprocessing.first_bins import first_bins
 from hsrl_processing.profile import Block, Condition, Profile, Trace
 from hsrl_processing.settings.instrument import Channel
 from hsrl_processing.signals import Signal, Signals
@@ -39,24 +37,18 @@ def prepare(block: Block, station: Station) -> Signals:
     """Average and correct the profiles that are fit for science, and flag what was left out.
 
     Profiles taken unlocked or with the cell off temperature serve only if there are no others, and then
-    give no molecular channel. Nor does a block whose signals show that the filter leaks. A dead channel
-    is left out.
+    give no molecular channel. A dead channel is left out. The signals reach to the last recorded bin.
     """
     channels = _channels(station)
     lit = [p for p in block.profiles if not p.condition & _NO_SCIENCE and _has_shots(p, channels)]
     sound = [profile for profile in lit if not profile.condition & _FILTER_IN_DOUBT]
     if not sound:
         del channels["molecular"]
-    signals = _without_dead_channels(_signals(block, sound or lit, channels, station))
-    if filter_leaks(signals):
-        signals = replace(
-            signals, molecular=None, block_quality=signals.block_quality | BlockQuality.FILTER_LEAK
-        )
-    return _shortened(signals, station.settings.processing.max_range_m)
+    return _without_dead_channels(_signals(block, sound or lit, channels, station))
 
 
 def prepare_calibration(profiles: Sequence[Profile], station: Station) -> Signals:
-    """As `prepare`, for a calibration: whatever the profiles' condition, and with no check of the filter."""
+    """As `prepare`, for a calibration: whatever the profiles' condition, and up to `max_range_m`."""
     channels = _channels(station)
     used = [profile for profile in profiles if _has_shots(profile, channels)]
     if not used:
@@ -64,7 +56,7 @@ def prepare_calibration(profiles: Sequence[Profile], station: Station) -> Signal
     start = min(profile.start for profile in used)
     seconds = round((max(profile.stop for profile in used) - start).total_seconds())
     signals = _signals(Block(start, seconds, tuple(profiles)), used, channels, station)
-    return _shortened(signals, station.settings.processing.max_range_m)
+    return signals.shortened(station.settings.processing.max_range_m)
 
 
 def _without_dead_channels(signals: Signals) -> Signals:
@@ -98,7 +90,6 @@ def _has_shots(profile: Profile, channels: dict[str, Channel]) -> bool:
 def _signals(
     block: Block, used: Sequence[Profile], channels: dict[str, Channel], station: Station
 ) -> Signals:
-    """To the parallel channel's last bin, since the filter is checked on all of them."""
     settings = station.settings
     zenith_deg = _zenith_deg(used or block.profiles[:1], settings.site.zenith_deg)
     bins, width_m = _grid(used or block.profiles, _channels(station))
@@ -121,15 +112,19 @@ def _signals(
         air=replace(beam.air, depolarization=settings.calibration.molecular_depolarization),
         molecular_transmittance=beam.molecular_transmittance,
         aerosol_transmittance=beam.aerosol_transmittance,
-        clear_air_range_m=settings.calibration.clear_air_range_m,
+        height_dependence=beam.height_dependence,
         overlap=beam.overlap,
+        first_bins={
+            name: first_bins(used, channels[name], station.dark, width_m, _gain(name, station))
+            for name in corrected
+        },
         shots=sum(row[0].shots for row in traces),
         profiles_used=len(used),
         profiles_excluded=len(block.profiles) - len(used),
         block_quality=_block_quality(block, used) | _atmosphere_quality(block, station),
         provenance=beam.provenance,
     )
-    return _shortened(signals, bins * width_m)
+    return signals.shortened(bins * width_m)
 
 
 def _channel(
@@ -137,14 +132,8 @@ def _channel(
 ) -> Signal:
     """Corrected, divided by its gain, and on the whole of the beam's grid."""
     calibration = station.settings.calibration
-    gain: Floats = np.ones(beam.grid.bins)
-    clear_sky, constant = beam.clear_sky, 1.0
-    if name == "perpendicular":
-        constant = calibration.perpendicular_gain or 1.0
-    elif name == "molecular":
-        constant = calibration.molecular_gain or 1.0
-        gain = beam.differential_overlap
-        clear_sky = clear_sky * beam.molecular_transmittance * gain
+    overlap = beam.differential_overlap if name == "molecular" else np.ones(beam.grid.bins)
+    clear_sky = beam.clear_sky * (beam.molecular_transmittance * overlap if name == "molecular" else 1.0)
     _, signal = correct_channel(
         used,
         channel,
@@ -155,15 +144,23 @@ def _channel(
         width_m=beam.grid.bin_width_m,
         name=f"channels.{name}",
     )
-    unmeasured = np.full(gain.size - signal.value.size, np.nan)
-    return Signal(
-        value=np.append(signal.value, unmeasured) / (constant * gain),
-        variance=np.append(signal.variance, unmeasured) / (constant * gain) ** 2,
+    unmeasured = np.full(overlap.size - signal.value.size, np.nan)
+    padded = replace(
+        signal,
+        value=np.append(signal.value, unmeasured),
+        variance=np.append(signal.variance, unmeasured),
         clipped=np.append(signal.clipped, np.zeros(unmeasured.size, dtype=bool)),
-        background_variance=signal.background_variance / constant**2,
-        correlation_bins=signal.correlation_bins,
-        shot_noise=signal.shot_noise / constant,
+        bias=np.append(signal.bias, unmeasured),
     )
+    return padded.scaled(1 / (_gain(name, station) * overlap))
+
+
+def _gain(name: str, station: Station) -> float:
+    """The site file's gain of a channel, or 1 if it gives none."""
+    calibration = station.settings.calibration
+    return {"perpendicular": calibration.perpendicular_gain, "molecular": calibration.molecular_gain}.get(
+        name
+    ) or 1.0
 
 
 def _grid(profiles: Sequence[Profile], channels: dict[str, Channel]) -> tuple[int, float]:
@@ -213,39 +210,3 @@ def _atmosphere_quality(block: Block, station: Station) -> BlockQuality:
     age = abs(block.centre - (station.sounding.time or block.centre))
     too_old = age / timedelta(hours=1) > station.settings.atmosphere.max_sounding_age_h
     return BlockQuality.OLD_SOUNDING if too_old else BlockQuality(0)
-
-
-def _shortened(signals: Signals, max_range_m: float | None) -> Signals:
-    """The bins whose centres are within `max_range_m`."""
-    if max_range_m is None:
-        return signals
-    if max_range_m < signals.range_m[0]:
-        raise ConfigError(f"processing.max_range_m: {max_range_m:g} m ends before the first bin's centre")
-    kept = slice(int(np.searchsorted(signals.range_m, max_range_m, side="right")))
-
-    def cut(signal: Signal | None) -> Signal | None:
-        if signal is None:
-            return None
-        return replace(
-            signal, value=signal.value[kept], variance=signal.variance[kept], clipped=signal.clipped[kept]
-        )
-
-    air = signals.air
-    return replace(
-        signals,
-        grid=replace(signals.grid, bins=kept.stop),
-        molecular_return=signals.molecular_return[kept],
-        parallel=cut(signals.parallel),
-        perpendicular=cut(signals.perpendicular),
-        molecular=cut(signals.molecular),
-        wide_fov=cut(signals.wide_fov),
-        air=Air(
-            air.temperature_k[kept],
-            air.pressure_pa[kept],
-            air.backscatter[kept],
-            air.extinction[kept],
-            air.depolarization,
-        ),
-        molecular_transmittance=signals.molecular_transmittance[kept],
-        overlap=None if signals.overlap is None else signals.overlap[kept],
-    )

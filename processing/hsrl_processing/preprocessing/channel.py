@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.signal import lfilter
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import running_mean
@@ -19,6 +20,13 @@ from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Channel
 from hsrl_processing.signals import Signal
 from hsrl_processing.station import RangeTable
+
+_TAIL_SHARE, _TAIL_LENGTH_M = 3e-4, 1500.0
+"""A good PMT gives up to this share of its charge again, over about 10 us. It counts as an uncertainty."""
+_CLIPPED_EXCESS = 3.0
+"""For that tail, a clipped bin counts as this many times the strongest measured one."""
+_DEAD_TIME_SIGMA = 0.1
+"""Relative. A dead time is seldom known better."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +83,13 @@ def correct_channel(
         baseline = np.interp(range_m, afterpulse.range_m, afterpulse.value)
         measured = replace(measured, value=measured.value - baseline)
     shape = clear_sky(range_m) if clear_sky else molecular_return(range_m, molecular_air(range_m, None))
-    return range_m, _background_free(measured, range_m, shape, background_range_m)
+    signal = _background_free(measured, range_m, shape, background_range_m)
+    bias = _tail(signal.value, width_m)
+    if mean.dead_time_us:
+        bias = np.hypot(
+            bias, _DEAD_TIME_SIGMA * mean.dead_time_us * (mean.value**2 - (mean.value - signal.value) ** 2)
+        )
+    return range_m, replace(signal, bias=bias)
 
 
 def subtract_background(
@@ -87,6 +101,13 @@ def subtract_background(
     unclipped = np.zeros(value.size, dtype=bool)
     measured = _Measured(value, noise.variance(value), unclipped, noise.shot, noise.correlation_bins)
     return _background_free(measured, range_m, clear_sky, background_range_m)
+
+
+def _tail(value: Floats, width_m: float) -> Floats:
+    """The size of a PMT's tail after this signal."""
+    light = np.nan_to_num(value, nan=_CLIPPED_EXCESS * np.max(value, where=np.isfinite(value), initial=0.0))
+    kept = np.exp(-width_m / _TAIL_LENGTH_M)
+    return np.asarray(np.abs(lfilter([_TAIL_SHARE * (1 - kept)], [1, -kept], light)))
 
 
 def _with_noise(mean: Average) -> _Measured:

@@ -1,4 +1,4 @@
-"""What a profile amounts to: its layers, cloud base, boundary layer and aerosol optical depth."""
+"""The layers of a profile, its cloud base and its boundary layer."""
 
 from typing import Any
 
@@ -6,28 +6,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.averaging import weighted_mean
 from hsrl_processing.flags import FeatureClass
 from hsrl_processing.physics.grid import RangeGrid
-from hsrl_processing.retrieval.classification import AEROSOLS, CLOUDS, Classes, among
+from hsrl_processing.retrieval.classification import AEROSOLS, CLOUDS, Classes
+from hsrl_processing.retrieval.inversion import ScatteringRatio
 from hsrl_processing.retrieval.particles import ParticleProperties
-from hsrl_processing.settings.processing import Processing
 from hsrl_processing.signals import Signals
 from hsrl_processing.variables import MAX_LAYERS
-from hsrl_processing.windows import runs, window_sum
+from hsrl_processing.windows import runs
 
-_THINNEST_AEROSOL_M = 45.0
-_COLUMN_M = 5000.0
-"""An optical depth needs a signal up to this height."""
-_NEGLIGIBLE_DEPTH = 0.005
-_GROUND_BACKSCATTER_M, _GROUND_LIDAR_RATIO_M = 50.0, 300.0
-_LIDAR_RATIO_SLOPE = 0.02
-"""In sr/m: how fast a boundary layer's lidar ratio may change with height."""
 _HIGHEST_BOUNDARY_LAYER_M = 5000.0
-_WAVELET_M = 150.0
+"""Not even a desert's boundary layer is deeper."""
+_WAVELET_M, _SHORTEST_WINDOW_M = 300.0, 75.0
+"""The depth of an entrainment zone. Near the ground the lower window is cut short, to no less than the
+second."""
 _BOUNDARY_DROP = 0.6
+"""The aerosol above the top is at most this share of that below."""
+_LEAST_DROP = 0.08
+"""Of the scattering ratio. Smaller steps occur throughout the free troposphere."""
+_DROP_SIGMAS = 4.0
+_CLEANEST = 1.1
+"""The lowest scattering ratio of the profile stands for air without aerosol, unless it is above this."""
+_THINNEST_AEROSOL_M = 45.0
+"""Thinner stretches of one aerosol class are mostly the noisy boundary between two others."""
 
 
-def layers(signals: Signals, particles: ParticleProperties, classes: Classes) -> dict[str, NDArray[Any]]:
+def layer_table(signals: Signals, particles: ParticleProperties, classes: Classes) -> dict[str, NDArray[Any]]:
     """Each stretch of one class, lowest first. Of too many, those with the most backscatter are kept."""
     half_m = signals.grid.bin_height_m / 2
     found = [
@@ -36,16 +41,16 @@ def layers(signals: Signals, particles: ParticleProperties, classes: Classes) ->
         for run in runs(classes == kind)
         if kind in CLOUDS or (run.stop - run.start) * signals.grid.bin_width_m >= _THINNEST_AEROSOL_M
     ]
-    found.sort(key=lambda run: (-np.nansum(particles.backscatter[run]), run.start))
+    found.sort(key=lambda run: (-np.nansum(particles.backscatter.value[run]), run.start))
     table = np.full((7, MAX_LAYERS), np.nan)
     blind = (classes == FeatureClass.NO_SIGNAL).all()
     kinds = np.full(MAX_LAYERS, FeatureClass.NO_SIGNAL if blind else FeatureClass.CLEAR, np.int8)
     for row, run in enumerate(sorted(found[:MAX_LAYERS], key=lambda run: run.start)):
-        backscatter, crossed = particles.backscatter[run], particles.depolarization[run]
+        backscatter, crossed = particles.backscatter.value[run], particles.depolarization.value[run]
         base, top = signals.altitude_m[run.start] - half_m, signals.altitude_m[run.stop - 1] + half_m
-        mean = _mean(backscatter, np.ones(backscatter.size))
-        lidar_ratio = _mean(particles.extinction[run] / backscatter, backscatter)
-        depolarization = _mean(crossed, backscatter / (1 + crossed))
+        mean = weighted_mean(backscatter, np.ones(backscatter.size))
+        lidar_ratio = weighted_mean(particles.extinction.value[run] / backscatter, backscatter)
+        depolarization = weighted_mean(crossed, backscatter / (1 + crossed))
         depth = mean * lidar_ratio * (top - base) if np.isfinite(backscatter).all() else np.nan
         table[:, row] = base, top, mean, mean * lidar_ratio, lidar_ratio, depolarization, depth
         kinds[row] = classes[run.start]
@@ -63,86 +68,45 @@ def cloud_base_altitude(signals: Signals, cloud: Mask) -> float:
 
 
 def boundary_layer_height(
-    signals: Signals, particles: ParticleProperties, classes: Classes, lowest_m: float
+    grid: RangeGrid, ratio: ScatteringRatio, systematic: Floats, cloud: Mask, lowest_m: float
 ) -> float:
-    """The lowest marked drop of the aerosol that touches the ground, or the base of a cloud that caps it.
+    """The height of the lowest marked drop of the aerosol, or else the base of a cloud that caps it.
 
-    A drop is a peak of the Haar wavelet transform of the backscatter (Brooks 2003) across which that falls
-    to 60 % or less.
+    A drop is a peak of the Haar wavelet transform (Brooks 2003) of the block's own scattering ratio, taken
+    against its cleanest air. So it depends neither on the extinction method nor on the molecular gain.
     """
-    first = int(np.searchsorted(signals.range_m, lowest_m))
-    height_m = signals.range_m[first:] * signals.grid.cos_zenith
-    classes = classes[first:][height_m < _HIGHEST_BOUNDARY_LAYER_M]
-    aerosol, cloud = among(classes, AEROSOLS), among(classes, CLOUDS)
-    if not aerosol.size or not aerosol[0] or aerosol.all():
+    first, bins = int(np.searchsorted(grid.range_m, lowest_m)), grid.odd_bins(_WAVELET_M)
+    ends = (cloud | np.isnan(ratio.value + ratio.variance) | (grid.height_m > _HIGHEST_BOUNDARY_LAYER_M))[
+        first:
+    ]
+    stop = first + int(np.append(ends, True).argmax())
+    shortest = grid.odd_bins(_SHORTEST_WINDOW_M)
+    edges = np.arange(shortest, stop - first - shortest)
+    if not edges.size:
         return np.nan
-    top, bins = int(np.argmin(aerosol)), signals.grid.odd_bins(_WAVELET_M)
-    end = int(np.argmax(cloud)) if cloud.any() else classes.size
-    span = slice(first, first + min(end, top + 2 * bins))
-    sums, variances = window_sum(
-        np.array([particles.backscatter[span], particles.backscatter_sigma[span] ** 2]), bins
+    sums = np.pad(
+        np.array([ratio.value, ratio.variance, systematic])[:, first:stop], ((0, 0), (1, 0))
+    ).cumsum(axis=1)
+
+    def means(length: int) -> tuple[Floats, Floats, Floats]:
+        """Below and above each edge, and the sigma of their difference."""
+        low, high = np.maximum(edges - length, 0), np.minimum(edges + length, stop - first)
+        below, above = (
+            (sums[:, edges] - sums[:, low]) / (edges - low),
+            (sums[:, high] - sums[:, edges]) / (high - edges),
+        )
+        noise = below[1] / (edges - low) + above[1] / (high - edges)
+        return below[0], above[0], np.sqrt(noise + (below[0] * (below[2] - above[2])) ** 2)
+
+    below, above, sigma = means(bins)
+    clean = above.min() if above.min() < _CLEANEST else 1.0
+    marked = (above - clean < _BOUNDARY_DROP * (below - clean)) & (
+        below - above > np.maximum(_DROP_SIGMAS * sigma, _LEAST_DROP * above)
     )
-    half = bins // 2
-    below, above = sums[half : -bins - half], sums[bins + half : sums.size - half]
-    drop, noise = below - above, np.sqrt(2 * variances[half : -bins - half])
-    for run in runs((above < _BOUNDARY_DROP * below) & (drop > 4 * noise)):
-        peak = run.start + int(np.argmax(drop[run]))
-        if 0 < peak <= top - bins:
-            return float(height_m[peak + bins])
-    return float(height_m[top]) if classes[top] != FeatureClass.NO_SIGNAL else np.nan
-
-
-def aerosol_optical_depth(
-    signals: Signals, particles: ParticleProperties, classes: Classes, assumed: Mask, settings: Processing
-) -> tuple[float, float, float]:
-    """The vertical integral of the extinction in aerosol bins, its sigma, and the part that is an extension.
-
-    The extension is what was not measured: the extinction just above `lowest_range_m` held constant down to
-    the ground, and aerosol whose lidar ratio is assumed. The sigma also covers particles too faint to detect.
-    All are NaN if most of the aerosol has no extinction.
-    """
-    range_m, cos_zenith = signals.range_m, signals.grid.cos_zenith
-    step_m = signals.grid.bin_height_m
-    above = range_m >= settings.lowest_range_m
-    column = above & (range_m * cos_zenith < _COLUMN_M)
-    hidden = classes == FeatureClass.NO_SIGNAL
-    if not column.any() or hidden[column].mean() > 0.02 or among(classes[~above], CLOUDS).any():
-        return np.nan, np.nan, np.nan
-    aerosol, missing = above & among(classes, AEROSOLS), np.isnan(particles.extinction)
-    guess = settings.assumed_lidar_ratio * particles.backscatter
-    if guess[aerosol & missing].sum() > guess[aerosol].sum() / 2 > _NEGLIGIBLE_DEPTH / step_m:
-        return np.nan, np.nan, np.nan
-    extinction = np.where(aerosol, np.where(missing, guess, particles.extinction), 0.0)
-    coherent = np.where(missing, guess / 2, np.fmax(particles.lidar_ratio_sigma, 0) * particles.backscatter)
-    ground = _lowest_extinction(particles, aerosol, above, signals.grid, settings) * step_m * np.sum(~above)
-    faint = np.sum(guess[column & (classes == FeatureClass.CLEAR)]) * step_m
-    sigma = np.sqrt((coherent[aerosol].sum() * step_m) ** 2 + (0.15 * ground) ** 2 + faint**2)
-    extension = ground + extinction[missing | assumed].sum() * step_m
-    return float(ground + extinction.sum() * step_m), float(sigma), float(extension)
-
-
-def _lowest_extinction(
-    particles: ParticleProperties, aerosol: Mask, above: Mask, grid: RangeGrid, settings: Processing
-) -> float:
-    """The lowest backscatter, times the lidar ratio of the aerosol around it.
-
-    The lowest bins' own lidar ratio is the loose end of a fit, and the one that recorder ringing harms most.
-    So the bins above it count too, by their uncertainty plus what the ratio may have changed on the way.
-    """
-    backscatter = np.where(aerosol, particles.backscatter, 0.0)[above]
-    lowest = slice(grid.odd_bins(_GROUND_BACKSCATTER_M))
-    # The published methods have smoothed their lidar ratio already.
-    joint = settings.extinction_method == "joint"
-    near = slice(grid.odd_bins(_GROUND_LIDAR_RATIO_M)) if joint else lowest
-    ratio = (particles.extinction / particles.backscatter)[above][near]
-    remoteness = _LIDAR_RATIO_SLOPE * grid.bin_width_m * np.arange(ratio.size)
-    weights = aerosol[above][near] / (particles.lidar_ratio_sigma[above][near] ** 2 + remoteness**2)
-    lidar_ratio = np.nan_to_num(_mean(ratio, weights), nan=settings.assumed_lidar_ratio)
-    return float(lidar_ratio * backscatter[lowest].mean())
-
-
-def _mean(values: Floats, weights: Floats) -> float:
-    """The weighted mean, or NaN if the values are missing for most of the weight."""
-    known = np.isfinite(values * weights)
-    total = weights[known].sum()
-    return float(values[known] @ weights[known] / total) if total > abs(np.nansum(weights)) / 2 else np.nan
+    if drops := runs(marked):
+        below, above, _ = means(bins // 2)
+        near = slice(max(drops[0].start - bins // 2, 0), drops[0].stop)
+        edge = edges[near][np.argmax((below - above)[near])]
+        return float((first + edge) * grid.bin_height_m)
+    capped = stop < grid.bins and cloud[stop] and below.min() > 1 + _LEAST_DROP
+    return float(stop * grid.bin_height_m) if capped else np.nan

@@ -7,12 +7,15 @@ from hsrl_processing.retrieval.inversion import SMOOTHING_WIDTHS_M, NormalizedSi
 from hsrl_processing.windows import adaptive_ratio
 
 _DEPOLARIZATION_PRECISION = 0.02
+"""Relative. The channels are smoothed until the ratio is this precise, or until they meet an edge."""
+_FAINTEST_PARTICLES = 0.05
+"""Of the air's return. It keeps one noisy bin from making the uncertainty infinite."""
 
 
 def particle_depolarization(
     normalized: NormalizedSignals, overlap_transmission: OverlapTransmission, feature: Mask
 ) -> tuple[Floats, Floats]:
-    """d_a = (perpendicular - E d_m / (1 + d_m)) / (parallel - E / (1 + d_m)) in features, and its sigma."""
+    """d_a = (perpendicular - E d_m / (1 + d_m)) / (parallel - E / (1 + d_m)) in features, and its noise."""
     ratio, sigma = np.full((2, feature.size), np.nan)
     if not normalized.polarized or not feature.any():
         return ratio, sigma
@@ -30,8 +33,8 @@ def particle_depolarization(
         _DEPOLARIZATION_PRECISION,
         normalized.correlation_bins,
     )
-    lever = (ratio[span] - normalized.air_depolarization) * air / np.fmax(particles, 0.05 * air)
-    sigma[span] = np.sqrt(
-        variance + lever**2 * (overlap_transmission.relative_variance[span] + normalized.calibration_sigma**2)
+    lever = (
+        (ratio[span] - normalized.air_depolarization) * air / np.fmax(particles, _FAINTEST_PARTICLES * air)
     )
+    sigma[span] = np.sqrt(variance + lever**2 * overlap_transmission.relative_variance[span])
     return ratio, sigma

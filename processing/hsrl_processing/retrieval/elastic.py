@@ -7,11 +7,13 @@ import numpy as np
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.flags import BlockQuality, Quality
+from hsrl_processing.retrieval.classification import DROPLET_LIDAR_RATIO
 from hsrl_processing.retrieval.column import cloud_base_altitude
-from hsrl_processing.retrieval.features import dense_cloud, detect, overrun_by_cloud
+from hsrl_processing.retrieval.features import ZERO_CELSIUS_K, dense_cloud, detect, overrun_by_cloud
 from hsrl_processing.retrieval.fernald import FernaldSolution, fernald, find_reference
+from hsrl_processing.retrieval.inversion import ScatteringRatio
 from hsrl_processing.retrieval.overlap.correction import OverlapCorrection
-from hsrl_processing.retrieval.quality import Values, clipped_bins
+from hsrl_processing.retrieval.results import Values, clipped_bins
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.signals import Signal, Signals
 from hsrl_processing.windows import runs, window_sum
@@ -21,8 +23,6 @@ _WORST_AMPLIFICATION = 2.5
 """A forward solution that magnifies errors by more than this is on its way to diverging."""
 _MEAN_M = 150.0
 _SEARCH_M = (2000.0, 15000.0)
-_CLOUD_LIDAR_RATIO = 18.0
-"""Of droplets, and the least that is usual for ice."""
 _CIRRUS_BELOW_C = -20.0
 """In warmer air, only the lidar ratio could tell thin ice from dust."""
 _RATIO_SIGMA = 0.1
@@ -61,7 +61,7 @@ def elastic_fallback(
 
     corrected = np.where(seen, total, np.nan) * signals.molecular_return * range_m**2
     ceiling_m = float(range_m[cloud].min(initial=_SEARCH_M[1]))
-    ratios = np.where(np.logical_or.accumulate(cloud), _CLOUD_LIDAR_RATIO, lidar_ratio)
+    ratios = np.where(np.logical_or.accumulate(cloud), DROPLET_LIDAR_RATIO, lidar_ratio)
     solution = _solve(signals, corrected, total / constant, ratios, ceiling_m)
     backscatter = solution.backscatter if solution else np.full(range_m.size, np.nan)
     diverged = np.zeros(range_m.size, bool)
@@ -107,9 +107,15 @@ def _cirrus(
     signals: Signals, parallel: Signal, ratio: Floats, variance: Floats, settings: Processing
 ) -> Mask:
     """Thin ice: a clear excess of the scattering ratio in cold air, that depolarizes as crystals do."""
-    limits, celsius = settings.features, signals.air.temperature_k - 273.15
+    limits, celsius = settings.features, signals.air.temperature_k - ZERO_CELSIUS_K
     shared = np.full(ratio.size, _RATIO_SIGMA**2)
-    feature = detect(ratio, variance, shared, signals.grid, parallel.correlation_bins, limits)
+    feature = detect(
+        ScatteringRatio(ratio, variance, shared),
+        np.zeros(ratio.size),
+        signals.grid,
+        parallel.correlation_bins,
+        limits,
+    )
     if signals.perpendicular is None:
         return feature & (celsius < limits.freezing_temperature_c)
     crossed = signals.perpendicular.value

@@ -1,47 +1,68 @@
-"""Where there are particles, and of what kind (Wang et al. 2020, after Gross 2013 and Burton 2012)."""
+"""Where there are particles, and where they are surely cloud (Wang et al. 2020)."""
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.physics.grid import RangeGrid
-from hsrl_processing.settings.processing import Features
+from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission, ScatteringRatio
+from hsrl_processing.settings.processing import Features, Processing
 from hsrl_processing.signals import Signals
 from hsrl_processing.windows import runs, window_sum
 
 ZERO_CELSIUS_K = 273.15
 _DETECTION_WIDTHS_M = (0, 40, 150, 450)
+"""The windows in which features are sought. The widest is about as thick as a faint layer."""
+_SYSTEMATIC_SIGMAS = 2.0
+"""Noise is tried in thousands of windows and needs a high threshold. A systematic error is tried once."""
+_DENSE_MARGIN, _LAYER_MARGIN = 3.0, 1.4
+"""Multiples of the threshold: for one bin to count whatever its neighbours say, and for a layer as a
+whole."""
+_JUMP, _EXTINGUISHED = 1.5, 0.75
+"""Within three bins, only cloud changes a signal by the first factor, or lowers it to the second."""
 
 
 def detect(
-    ratio: Floats,
-    noise: Floats,
-    shared: Floats,
-    grid: RangeGrid,
-    correlation_bins: float,
-    limits: Features,
+    ratio: ScatteringRatio, systematic: Floats, grid: RangeGrid, correlation_bins: float, limits: Features
 ) -> Mask:
-    """Where the scattering ratio exceeds 1 + k sigma, given the variances of its `noise` and `shared` error.
+    """Where the scattering ratio exceeds 1 by more than its random and its relative `systematic` error allow.
 
     Faint layers are sought in ever wider windows. These leave out what was found before, so that a strong
     layer does not spread. The majority filter then takes out specks, but spares a thin dense layer.
     """
-    measured = np.isfinite(ratio + noise + shared)
-    terms = np.array([ratio - 1, noise, np.ones(ratio.size)])
-    found = np.zeros(ratio.size, bool)
-    for width_m in _DETECTION_WIDTHS_M:
-        bins = grid.odd_bins(width_m)
+    shared = ratio.shared + (systematic * _SYSTEMATIC_SIGMAS / limits.threshold_sigma) ** 2
+    measured = np.isfinite(ratio.value + ratio.noise + shared)
+    terms = np.array([ratio.value - 1, ratio.noise, np.ones(grid.bins)])
+    found = np.zeros(grid.bins, bool)
+    for bins in map(grid.odd_bins, _DETECTION_WIDTHS_M):
         excess, variance, count = window_sum(np.where(measured & ~found, terms, 0.0), bins)
         sigma = np.sqrt(variance * min(correlation_bins, bins) / count**2 + shared)
         found |= excess / count > np.maximum(limits.threshold_sigma * sigma, limits.min_scattering_ratio - 1)
     votes = window_sum(np.array([found, measured]), limits.majority_bins)
-    dense = ratio - 1 > np.maximum(3 * limits.threshold_sigma * np.sqrt(noise + shared), 1)
+    dense = ratio.value - 1 > np.maximum(
+        _DENSE_MARGIN * limits.threshold_sigma * np.sqrt(ratio.noise + shared), 1
+    )
     found = measured & ((2 * votes[0] > votes[1]) | dense)
     # Among thousands of windows some pass by chance, so a layer as a whole must do better.
     for run in runs(found):
         excess, variance, count = terms[:, run].sum(axis=1)
         sigma = np.sqrt(variance * min(correlation_bins, count) + count**2 * shared[run].min())
-        found[run] = dense[run].any() or excess > 1.4 * limits.threshold_sigma * sigma
+        found[run] = dense[run].any() or excess > _LAYER_MARGIN * limits.threshold_sigma * sigma
     return np.asarray(found)
+
+
+def opaque_cloud(
+    signals: Signals, normalized: NormalizedSignals, direct: OverlapTransmission, settings: Processing
+) -> Mask:
+    """Cloud in which the backscatter cannot be measured: it clips a channel, or drowns the molecular signal.
+
+    E only falls within a cloud, so the signal over the last E that was measured is a lower limit of R.
+    """
+    measured = np.isfinite(direct.value)
+    last = np.maximum.accumulate(np.where(measured, np.arange(measured.size), 0))
+    assured = normalized.total - settings.features.threshold_sigma * np.sqrt(normalized.total_variance)
+    backscatter = (assured / direct.value[last] - 1) * normalized.air_backscatter
+    drowned = ~measured & (backscatter > settings.features.cloud_backscatter)
+    return drowned | overrun_by_cloud(signals, settings.lowest_range_m)
 
 
 def dense_cloud(ratio: Floats, backscatter: Floats, temperature_k: Floats, limits: Features) -> Mask:
@@ -63,6 +84,6 @@ def overrun_by_cloud(signals: Signals, lowest_m: float) -> Mask:
             bins = np.clip([run.start - 4, run.start - 1, run.stop, run.stop + 3], 0, range_m.size - 1)
             around = channel.value[bins]
             leaving, after = (around * range_m[bins] ** 2)[2:]
-            jumps = range_m[run.start] > lowest_m and np.fmax.reduce(around) > 1.5 * np.fmin.reduce(around)
-            cloud[run] |= jumps or (range_m[bins[2]] > lowest_m / 2 and after < 0.75 * leaving)
+            jumps = range_m[run.start] > lowest_m and np.fmax.reduce(around) > _JUMP * np.fmin.reduce(around)
+            cloud[run] |= jumps or (range_m[bins[2]] > lowest_m / 2 and after < _EXTINGUISHED * leaving)
     return cloud

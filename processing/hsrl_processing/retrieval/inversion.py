@@ -1,28 +1,33 @@
-"""The channels in units of a clear, molecular sky, and what follows from them bin by bin."""
+"""The HSRL inversion: from the calibrated channels to the scattering ratio."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
-from hsrl_processing.flags import BlockQuality
 from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.signals import Signal, Signals
 from hsrl_processing.windows import adaptive_ratio, runs, window_sum
 
-_ENVELOPE_WIDTHS_M = (1500, 500, 150, 50, 20, 0)
-_MISFIT_SIGMA = 3.5
 SMOOTHING_WIDTHS_M = (0, 20, 60, 180, 540)
+"""The windows of an adaptive mean. Each is three times the last, which about halves the noise."""
 _DIRECT_PRECISION = 0.01
+"""Relative. The molecular signal is smoothed until its noise is this small."""
+_LEAST_SIGNAL_TO_NOISE = 4.0
+"""Of the smoothed molecular signal. Dividing by less would give ratios with heavy tails."""
+_SCALING_WIDTHS_M = (1500, 500, 150, 50, 20, 0)
+"""The windows in which a model is compared with the molecular signal, from its scale down to single bins."""
+_MISFIT_SIGMA = 3.5
+"""Noise alone exceeds this about once in the 2000 bins of a profile."""
+_DEEPEST_CORRECTION = 0.1
+"""One window lowers the model to no less than this share, so that noise cannot make it negative."""
 _VISIBLE_WIDTHS_M = (30, 240, 1500)
+"""A signal counts as present if it stands out in any of these windows."""
 _VISIBLE_SIGMA = 5.0
-_OFFSET_WIDTH_M = 450
-_ABOVE_HAZE_M, _FAINT_RATIO = 8000.0, 2.0
+"""Noise alone does not reach this in a day of profiles."""
 _FAINTEST_NEAR_RANGE = 1e-3
-_DENSITY_SLOPE = 8e-6
-"""The change of ln b_m per metre that an error of 2 K/km in the lapse rate makes."""
-_FILTER_SLOPE = 2e-5
-"""The change of ln T_m per metre that is usual for an iodine filter, as the air gets colder."""
+"""Of the strongest signal. Anything less, before the beam is in view, is electrical pickup."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +57,6 @@ class NormalizedSignals:
     correlation_bins: float
     polarized: bool
     air_depolarization: float
-    calibration_sigma: float
-    """Relative, of the scale of `molecular`."""
-    drift_sigma: Floats
-    """Relative, of that scale away from the range at which it was calibrated."""
-    false_extinction: float
-    """The sigma in 1/m of what errors in the molecular atmosphere and the filter pass off as extinction."""
 
     @property
     def total(self) -> Floats:
@@ -76,21 +75,11 @@ class OverlapTransmission:
     relative_variance: Floats
 
 
-def normalize(
-    signals: Signals, parallel: Signal, molecular: Signal, scale: float = 1.0, scale_sigma: float = 0.0
-) -> NormalizedSignals:
-    """Take the particles' leakage out of the molecular channel: b_m = (M - T_a P) / (T_m - T_a).
-
-    `scale` is a factor on the molecular channel's gain, and `scale_sigma` its relative uncertainty.
-    """
+def normalize(signals: Signals, parallel: Signal, molecular: Signal) -> NormalizedSignals:
+    """Take the particles' leakage out of the molecular channel: b_m = (M - T_a P) / (T_m - T_a)."""
     air, crossed, leak = signals.molecular_return, signals.perpendicular, signals.aerosol_transmittance
     depolarization = signals.air.depolarization if crossed else 0.0
-    unit = scale * (signals.molecular_transmittance - leak) * air / (1 + depolarization)
-    leaked = scale * leak * parallel.value
-    guessed = signals.block_quality & (BlockQuality.STANDARD_ATMOSPHERE | BlockQuality.OLD_SOUNDING)
-    unscanned = signals.clear_air_range_m and not np.ptp(signals.molecular_transmittance)
-    filter_slope, reference_m = _FILTER_SLOPE * bool(unscanned), np.mean(signals.clear_air_range_m or 0)
-    cos_zenith = signals.grid.cos_zenith
+    unit = (signals.molecular_transmittance - leak) * air / (1 + depolarization)
     return NormalizedSignals(
         grid=signals.grid,
         air_backscatter=signals.air.backscatter,
@@ -98,17 +87,14 @@ def normalize(
         parallel_variance=parallel.variance / air**2,
         perpendicular=crossed.value / air if crossed else np.zeros_like(air),
         perpendicular_variance=crossed.variance / air**2 if crossed else np.zeros_like(air),
-        molecular=(molecular.value - leaked) / unit,
-        molecular_variance=(molecular.variance + (scale * leak) ** 2 * parallel.variance) / unit**2,
+        molecular=(molecular.value - leak * parallel.value) / unit,
+        molecular_variance=(molecular.variance + leak**2 * parallel.variance) / unit**2,
         molecular_unit=unit,
         background_sigma=float(np.sqrt(molecular.background_variance)),
         shot_noise=molecular.shot_noise,
         correlation_bins=max(parallel.correlation_bins, molecular.correlation_bins),
         polarized=crossed is not None,
         air_depolarization=depolarization,
-        calibration_sigma=scale_sigma,
-        drift_sigma=filter_slope * cos_zenith * np.abs(signals.range_m - reference_m),
-        false_extinction=float(np.hypot(_DENSITY_SLOPE * bool(guessed), filter_slope) * cos_zenith / 2),
     )
 
 
@@ -148,7 +134,7 @@ def smoothed_overlap_transmission(normalized: NormalizedSignals, seen: Mask) -> 
         _DIRECT_PRECISION,
         normalized.correlation_bins,
     )
-    value[~(value > 4 * np.sqrt(variance))] = np.nan
+    value[~(value > _LEAST_SIGNAL_TO_NOISE * np.sqrt(variance))] = np.nan
     return OverlapTransmission(value, variance / value**2)
 
 
@@ -167,52 +153,35 @@ def fitted_overlap_transmission(
         signal, weight = normalized.molecular[run], 1 / normalized.molecular_variance[run]
         model = shape[run] * max(np.sum(weight * shape[run] * signal) / np.sum(weight * shape[run] ** 2), 0)
         uncertain = np.zeros(model.size)
-        for step, bins in enumerate(map(normalized.grid.odd_bins, _ENVELOPE_WIDTHS_M)):
+        for step, bins in enumerate(map(normalized.grid.odd_bins, _SCALING_WIDTHS_M)):
             information = window_sum(weight * model**2, bins)
             misfit = window_sum(weight * model * signal, bins) / information - 1
             variance = min(normalized.correlation_bins, bins) / information
             share = np.fmax(1 - _MISFIT_SIGMA**2 * variance / misfit**2, 0) if step else 1.0
-            model = model * np.maximum(1 + share * misfit, 0.1)
+            model = model * np.maximum(1 + share * misfit, _DEEPEST_CORRECTION)
             uncertain = np.maximum(uncertain, share * variance)
         background = normalized.background_sigma / (normalized.molecular_unit[run] * model)
         value[run], relative_variance[run] = model, uncertain + background**2
     return OverlapTransmission(value, relative_variance)
 
 
+class ScatteringRatio(NamedTuple):
+    """R = (b_m + b_a) / b_m, and its random errors."""
+
+    value: Floats
+    noise: Floats
+    """The variance that is independent from bin to bin."""
+    shared: Floats
+    """The relative variance that neighbouring bins share, since they are divided by the same smooth E."""
+
+    @property
+    def variance(self) -> Floats:
+        return np.asarray(self.noise + self.shared * np.maximum(self.value, 1) ** 2)
+
+
 def scattering_ratio(
     normalized: NormalizedSignals, overlap_transmission: OverlapTransmission
-) -> tuple[Floats, Floats, Floats]:
-    """R = (b_m + b_a) / b_m, the variance of its noise, and the variance that neighbouring bins share."""
-    ratio = normalized.total / overlap_transmission.value
-    shared = overlap_transmission.relative_variance + normalized.calibration_sigma**2
-    return (
-        ratio,
-        normalized.total_variance / overlap_transmission.value**2,
-        shared * np.maximum(ratio, 1) ** 2,
-    )
-
-
-def clear_air_offset(
-    normalized: NormalizedSignals, overlap_transmission: OverlapTransmission, feature: Mask
-) -> float:
-    """How far the scattering ratio misses 1 in the cleanest air, beyond noise: the calibration's error."""
-    bins = normalized.grid.odd_bins(_OFFSET_WIDTH_M)
-    # Too low a molecular gain makes a faint feature of the whole sky.
-    faint = (normalized.grid.range_m > _ABOVE_HAZE_M) & (
-        normalized.total < _FAINT_RATIO * overlap_transmission.value
-    )
-    clear = (~feature | faint) & np.isfinite(
-        overlap_transmission.value + normalized.total + normalized.molecular
-    )
-    variance = (normalized.total_variance + normalized.molecular_variance) / overlap_transmission.value**2
-    terms = np.where(
-        clear, [(normalized.total - normalized.molecular) / overlap_transmission.value, variance], np.nan
-    )
-    offset, variance = terms[:, : clear.size // bins * bins].reshape(2, -1, bins).mean(axis=2)
-    variance *= normalized.correlation_bins / bins
-    if np.isnan(offset).all():
-        return 0.0
-    cleanest = np.nanargmin(offset + _VISIBLE_SIGMA * np.sqrt(variance))
-    excess = max(offset[cleanest] ** 2 - variance[cleanest], 0)
-    # Any part of a surplus may be faint aerosol, whereas a deficit can only be the calibration's.
-    return float(np.sqrt(excess / 3 if offset[cleanest] > 0 else excess))
+) -> ScatteringRatio:
+    """R = (parallel + perpendicular) / E."""
+    divisor, variance = overlap_transmission.value, overlap_transmission.relative_variance
+    return ScatteringRatio(normalized.total / divisor, normalized.total_variance / divisor**2, variance)

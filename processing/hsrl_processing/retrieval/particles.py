@@ -1,66 +1,99 @@
 """The optical properties of the particles, and their uncertainties."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.retrieval.denoise import denoise
 from hsrl_processing.retrieval.depolarization import particle_depolarization
-from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission, scattering_ratio
-from hsrl_processing.windows import runs
+from hsrl_processing.retrieval.inversion import (
+    NormalizedSignals,
+    OverlapTransmission,
+    ScatteringRatio,
+    scattering_ratio,
+)
 
-_MOLECULAR_MODEL_SIGMA = 0.0008
-"""Relative, of the molecular backscatter: independent models of it differ by about this much."""
+
+@dataclass(frozen=True, eq=False)
+class Retrieved:
+    """A profile with one sigma of its errors. NaN is missing."""
+
+    value: Floats
+    random: Floats
+    """From noise. It falls when independent blocks are averaged."""
+    systematic: Floats
+
+    @classmethod
+    def with_noise(cls, value: Floats, sigma: Floats) -> Self:
+        return cls(value, sigma, np.where(np.isnan(value), np.nan, 0.0))
+
+    @cached_property
+    def sigma(self) -> Floats:
+        return np.hypot(self.random, self.systematic)
+
+    def plus_random(self, sigma: Floats) -> Self:
+        return replace(self, random=np.hypot(self.random, sigma))
+
+    def plus_systematic(self, sigma: Floats) -> Self:
+        return replace(self, systematic=np.hypot(self.systematic, np.nan_to_num(sigma, posinf=np.inf)))
+
+    def replaced(self, where: Mask, other: "Retrieved") -> "Retrieved":
+        pairs = (other.value, self.value), (other.random, self.random), (other.systematic, self.systematic)
+        return Retrieved(*(np.where(where, new, old) for new, old in pairs))
 
 
 @dataclass(frozen=True, eq=False)
 class ParticleProperties:
-    """The particles' properties by bin, each with its sigma. NaN is missing."""
+    """By bin, in SI units."""
 
     scattering_ratio: Floats
-    backscatter: Floats
-    backscatter_sigma: Floats
-    extinction: Floats
-    extinction_sigma: Floats
-    lidar_ratio: Floats
-    lidar_ratio_sigma: Floats
-    depolarization: Floats
-    depolarization_sigma: Floats
+    backscatter: Retrieved
+    extinction: Retrieved
+    lidar_ratio: Retrieved
+    depolarization: Retrieved
+
+    def assuming(self, where: Mask, lidar_ratio: float, sigma: float) -> Self:
+        """With this lidar ratio in some bins, and the extinction that follows from it."""
+        ones, backscatter = np.ones(where.size), self.backscatter
+        extinction = Retrieved(
+            lidar_ratio * backscatter.value,
+            lidar_ratio * backscatter.random,
+            np.hypot(sigma * backscatter.value, lidar_ratio * backscatter.systematic),
+        )
+        assumed = Retrieved(lidar_ratio * ones, 0 * ones, sigma * ones)
+        return replace(
+            self,
+            lidar_ratio=self.lidar_ratio.replaced(where, assumed),
+            extinction=self.extinction.replaced(where, extinction),
+        )
 
 
 def from_lidar_ratio(
     normalized: NormalizedSignals,
     overlap_transmission: OverlapTransmission,
     feature: Mask,
-    ratio: Floats,
+    lidar_ratio: Floats,
     sigma: Floats,
     precision: float = np.inf,
 ) -> ParticleProperties:
-    """b_a = (R - 1) b_m and a_a = S b_a. Features are smoothed where b_a lacks the relative `precision`."""
-    scattering, noise, _ = scattering_ratio(normalized, overlap_transmission)
-    wanted = np.where(feature, precision * np.abs(scattering - 1), np.inf)
-    scattering, noise = denoise(scattering, noise, wanted, normalized.correlation_bins)
-    backscatter = (scattering - 1) * normalized.air_backscatter
-    total = np.maximum(scattering, 1) * normalized.air_backscatter
-    own_sigma = np.sqrt(
-        noise * normalized.air_backscatter**2 + overlap_transmission.relative_variance * total**2
+    """b_a = (R - 1) b_m and a_a = S b_a, with their random errors.
+
+    Features are smoothed where b_a lacks the relative `precision`.
+    """
+    ratio = scattering_ratio(normalized, overlap_transmission)
+    wanted = np.where(feature, precision * np.abs(ratio.value - 1), np.inf)
+    ratio = ScatteringRatio(
+        *denoise(ratio.value, ratio.noise, wanted, normalized.correlation_bins), ratio.shared
     )
-    # An error of the calibration moves b_a and S against each other, and leaves their product alone.
-    calibration = np.hypot(normalized.calibration_sigma, normalized.drift_sigma) * total
-    calibration = np.maximum(calibration, _MOLECULAR_MODEL_SIGMA * backscatter)
-    share, sigma = np.full(feature.size, np.nan), sigma.copy()
-    for run in runs(feature & np.isfinite(ratio)):
-        mean = backscatter[run].mean()
-        share[run] = calibration[run].mean() / mean
-        sigma[run] = np.hypot(sigma[run], normalized.false_extinction / mean)
+    backscatter = (ratio.value - 1) * normalized.air_backscatter
+    noise = np.sqrt(ratio.variance) * normalized.air_backscatter
     return ParticleProperties(
-        scattering,
-        backscatter,
-        np.hypot(own_sigma, calibration),
-        ratio * backscatter,
-        np.hypot(sigma * backscatter, ratio * own_sigma),
-        ratio,
-        np.hypot(sigma, ratio * share),
-        *particle_depolarization(normalized, overlap_transmission, feature),
+        ratio.value,
+        Retrieved.with_noise(backscatter, noise),
+        Retrieved.with_noise(lidar_ratio * backscatter, np.hypot(sigma * backscatter, lidar_ratio * noise)),
+        Retrieved.with_noise(lidar_ratio, sigma),
+        Retrieved.with_noise(*particle_depolarization(normalized, overlap_transmission, feature)),
     )

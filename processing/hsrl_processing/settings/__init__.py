@@ -14,16 +14,10 @@ from hsrl_processing.settings.storage import Storage
 class ScienceSettings(Section):
     site: Site
     channels: Channels
-    calibration: Calibration
+    calibration: Calibration = Calibration()
     optics: Optics | None = None
     atmosphere: Atmosphere = Atmosphere()
     processing: Processing = Processing()
-
-    @model_validator(mode="after")
-    def _perpendicular_channel_is_calibrated(self) -> Self:
-        if self.channels.perpendicular and self.calibration.perpendicular_gain is None:
-            raise ValueError("channels.perpendicular needs calibration.perpendicular_gain")
-        return self
 
     @model_validator(mode="after")
     def _overlap_method_has_its_input(self) -> Self:

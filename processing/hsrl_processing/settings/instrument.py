@@ -103,8 +103,18 @@ class CrossTalk(Section):
 
 
 class Calibration(Section):
-    perpendicular_gain: float | None = Field(None, gt=0, description="Over the parallel channel's, in mV.")
-    molecular_gain: float | None = Field(None, gt=0, description="Likewise, without the filter.")
+    perpendicular_gain: float | None = Field(
+        None,
+        gt=0,
+        description="Signal of the perpendicular channel over that of the parallel channel, for the same light."
+        " Left out: there is no depolarization.",
+    )
+    molecular_gain: float | None = Field(
+        None,
+        gt=0,
+        description="Signal of the molecular channel over that of the parallel channel, for the same light"
+        " and with the iodine filter fully transmitting. Left out: it comes from the cleanest air.",
+    )
     molecular_depolarization: float = Field(0.0036, ge=0, lt=0.1, description="Of air, behind the filter.")
     molecular_transmittance: float | None = Field(None, gt=0, le=1, description="Of the iodine filter.")
     aerosol_transmittance: float | None = Field(
@@ -134,20 +144,20 @@ class Calibration(Section):
     )
 
     @model_validator(mode="after")
-    def _molecular_channel_is_calibrated(self) -> Self:
+    def _filter_is_consistent(self) -> Self:
         filter_known = self.iodine_scan is not None or self.molecular_transmittance is not None
         if self.iodine_scan is not None and self.molecular_transmittance is not None:
             raise ValueError("give iodine_scan or molecular_transmittance, not both")
-        if self.clear_air_range_m is None and not (filter_known and self.molecular_gain):
-            raise ValueError(
-                "expected molecular_gain with iodine_scan or molecular_transmittance,"
-                " or else clear_air_range_m"
-            )
         if self.aerosol_transmittance and not filter_known:
             raise ValueError("aerosol_transmittance needs molecular_transmittance or iodine_scan")
         if (self.aerosol_transmittance or 0) >= (self.molecular_transmittance or 1):
             raise ValueError("aerosol_transmittance must be below molecular_transmittance")
         return self
+
+    @property
+    def molecular_channel_is_known(self) -> bool:
+        """True if both the gain and the filter's transmission have been measured."""
+        return bool(self.molecular_gain and (self.iodine_scan or self.molecular_transmittance))
 
 
 class Optics(Section):

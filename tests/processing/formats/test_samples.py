@@ -43,7 +43,7 @@ def test_product_version_1():
 
 
 def test_the_manual_names_every_variable_and_flag():
-    names = [name for name in VARIABLES if not name.endswith("_uncertainty")]
+    names = [name for name in VARIABLES if "_uncertainty" not in name]
     names += flag_names(~Quality(0)) + flag_names(~BlockQuality(0))
     assert [name for name in names if f"`{name}`" not in MANUAL] == []
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.retrieval.extinction.normal_equations import (
+from hsrl_processing.retrieval.extinction.parameters import (
     KNOT_SPACING_M,
     LIDAR_RATIO_SPREAD,
     PREDICTORS,
@@ -18,13 +18,16 @@ _AMPLITUDES = np.array([0.0, 1.0, 2.0, 4.0, 8.0])
 _COST = 3.0
 """By how much a drift must raise the logarithm of the marginal likelihood to count as much as none."""
 _LENGTH_M = 600.0
-_FREQUENCIES = np.array([2.0, 5.0]) / 60
-"""In radians a block: from the longest that a pool can show to the shortest that its noise lets through."""
+"""The shape drifts together over this height, about the depth of a fall streak."""
+_PERIODS_S = np.array([1800.0, 720.0])
+"""Of the drift: from the usual pooling window down to about the buoyancy period of the upper troposphere."""
 _FAINTEST_MODE = 0.03
+"""Of the largest variance. Fainter modes change nothing and cost time."""
 _SHAPE_SPREAD, _KNOT_SPREAD = 5.0, 1.0
+"""In sr: a lenient prior for the shape that stays, smooth and from knot to knot."""
 
 
-def sum_with_drift(normals: Floats, lags: Floats) -> Floats:
+def sum_with_drift(normals: Floats, lags_s: Floats) -> Floats:
     """Sum the blocks' normal equations [information | score] for the parameters x at lag 0.
 
     The block at lag t sees x + sum f_k(t) B d_k, with B smooth modes in height and f_k slow waves that vanish
@@ -32,11 +35,11 @@ def sum_with_drift(normals: Floats, lags: Floats) -> Floats:
     integrated out. So distant blocks count for less, and the result is less sure, as far as the shape moves.
     """
     total: Floats = normals.sum(axis=0)
-    if lags.size < 2:
+    if lags_s.size < 2:
         return total
     count, size = normals.shape[:2]
     modes, prior = _modes(size)
-    phase, weight = np.outer(_FREQUENCIES, lags), np.sqrt(_FREQUENCIES[0] / _FREQUENCIES)[:, None]
+    phase, weight = np.outer(2 * np.pi / _PERIODS_S, lags_s), np.sqrt(_PERIODS_S / _PERIODS_S[0])[:, None]
     waves = np.vstack([weight * np.sin(phase), weight * (1 - np.cos(phase))])
     seen = modes.T @ normals
     cross = (waves @ seen.reshape(count, -1)).reshape(-1, size + 1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from hsrl_processing.retrieval.extinction.iir_image import iir_lidar_ratio
 from hsrl_processing.retrieval.extinction.iir_window import BOUNDS_SR
-from hsrl_processing.retrieval.extinction.normal_equations import LIDAR_RATIO_SPREAD
+from hsrl_processing.retrieval.extinction.parameters import LIDAR_RATIO_SPREAD
 from hsrl_processing.retrieval.extinction.smoothed import SmoothedBlocks, on_smoothed_blocks
 from hsrl_processing.retrieval.particles import ParticleProperties, from_lidar_ratio
 from hsrl_processing.settings.processing import Processing

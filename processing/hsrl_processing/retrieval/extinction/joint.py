@@ -1,19 +1,34 @@
-"""The joint retrieval."""
+"""The joint retrieval: the lidar ratio of each layer is fitted to the molecular channel, and pooled over
+time.
+
+1. `normal_equations.py` turns each layer of each block into normal equations for the parameters of its lidar
+   ratio, which `parameters.py` defines.
+2. `pooling.py` adds those of the same layer in neighbouring blocks, until the lidar ratio is precise enough.
+   `drift.py` allows for a profile that changes meanwhile.
+3. `posterior.py` solves the sum, under a prior whose smoothness the data choose.
+4. This module turns the solution into a transmission with little noise. The backscatter is the combined
+   channel over that transmission, and the extinction is the lidar ratio times the backscatter.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from hsrl_processing.retrieval.analysis import Inversion, modelled_overlap_transmission
 from hsrl_processing.retrieval.extinction.method import Method, Neighbour, Reach, Solution
-from hsrl_processing.retrieval.extinction.normal_equations import LIDAR_RATIO_SPREAD, transmission_variance
+from hsrl_processing.retrieval.extinction.normal_equations import transmission_variance
+from hsrl_processing.retrieval.extinction.parameters import LIDAR_RATIO_SPREAD
 from hsrl_processing.retrieval.extinction.pooling import Neighbours, pooled_lidar_ratio
+from hsrl_processing.retrieval.layers import Inversion
 from hsrl_processing.retrieval.particles import from_lidar_ratio
 from hsrl_processing.settings.processing import Processing
 
 _BACKSCATTER_PRECISION = 0.01
+"""Relative. Noisier features are smoothed in range."""
+_WORST_SIGMA_SR = (5.0, LIDAR_RATIO_SPREAD * 2 / 3)
+"""A lidar ratio is given if its sigma is under half of it. That limit is kept within these."""
 _MOST_BLOCKS = Reach(earlier=120, later=60)
+"""With short blocks, these limit the time and the memory that pooling takes."""
 
 
 def _reach(settings: Processing) -> Reach:
@@ -46,17 +61,17 @@ def _solve_block(block: Inversion, earlier: Neighbours, later: Neighbours, preci
     ratio, sigma = np.full((2, normalized.grid.range_m.size), np.nan)
     solutions, unsure = [], np.zeros(ratio.size)
     for layer in block.layers:
-        mean, covariance = pooled_lidar_ratio(layer.equations, earlier, later, precision)
+        mean, covariance = pooled_lidar_ratio(
+            layer.equations, earlier, later, block.signals.seconds, precision
+        )
         solutions.append(mean)
         unsure[layer.bins] = transmission_variance(layer, mean, covariance)
         ratio[layer.bins] = layer.basis @ mean
         sigma[layer.bins] = np.sqrt(np.sum(layer.basis @ covariance * layer.basis, axis=1))
     # What is left here would be the prior's value and not the sky's.
-    unsupported = ~((ratio > 0) & (sigma < np.clip(ratio / 2, 5, LIDAR_RATIO_SPREAD * 2 / 3)))
+    unsupported = ~((ratio > 0) & (sigma < np.clip(ratio / 2, *_WORST_SIGMA_SR)))
     ratio[unsupported] = sigma[unsupported] = np.nan
-    overlap_transmission = modelled_overlap_transmission(
-        normalized, block.correction, block.seen, block.direct, block.layers, solutions
-    )
+    overlap_transmission = block.overlap_transmission(solutions)
     # However unsure the fit, E cannot stray further than the molecular signal itself allows.
     unsure = np.fmin(unsure, block.direct.relative_variance)
     overlap_transmission = replace(

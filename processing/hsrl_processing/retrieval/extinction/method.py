@@ -6,20 +6,22 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hsrl_processing.arrays import Floats, Mask
-from hsrl_processing.retrieval.analysis import Inversion
 from hsrl_processing.retrieval.extinction.normal_equations import NormalEquations
 from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission
+from hsrl_processing.retrieval.layers import Inversion
 from hsrl_processing.retrieval.particles import ParticleProperties
 from hsrl_processing.settings.processing import EXTINCTION_METHODS, Processing
 
 
 @dataclass(frozen=True, eq=False)
 class SignalRow:
-    """What these methods need of a neighbouring block."""
+    """What a method that smooths the signals in time needs of a neighbouring block."""
 
     normalized: NormalizedSignals
     overlap: Floats
-    """NaN where extinction cannot be measured."""
+    """Times the multiple-scattering factor. NaN where extinction cannot be measured."""
+    ratio_sigma: Floats
+    """The relative systematic error of the scattering ratio."""
     seen_m: tuple[float, float]
     """Where the signal begins and ends."""
 
@@ -39,6 +41,7 @@ class Solution:
     """The result of a method for one block."""
 
     particles: ParticleProperties
+    """With random errors only. The pipeline adds the systematic ones."""
     overlap_transmission: OverlapTransmission
     """What the backscatter was computed with."""
     feature: Mask

@@ -1,45 +1,65 @@
-"""The joint retrieval, first half: what one block says about the lidar ratio of each of its layers.
+"""The joint retrieval, step 1: what one block says about the lidar ratio S of each of its layers.
 
-With u = E / O the particles' two-way transmission times the system constant, and A = u b_a the attenuated
-particle backscatter, which the strong combined channel gives at full resolution,
+Let u be the normalized molecular signal over the overlap: the particles' two-way transmission, times a
+constant. Let b_a be the particle backscatter, which the strong combined channel gives at full resolution.
+Then
 
-    u(r) = u_0 - 2 int S A dr
+    u(r) = u_0 - 2 int S b_a u dr
 
-is linear in the lidar ratio S. It is fitted to the molecular channel, through each layer and the clear air on
-both sides, with u_0 free. Neither a system constant nor a first guess enters.
+is linear in S. It is fitted to the molecular channel, through each layer and the clear air on both sides,
+with u_0 free. Neither a system constant nor a first guess enters. The result is a set of normal equations,
+which can be added to those of other blocks.
+
+With multiple scattering, u is also divided by the factor F of a guessed extinction. The difference from that
+guess then adds int u d(ln F), which is linear in S as well.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.physics.atmosphere import HAZE_LIDAR_RATIO
+from hsrl_processing.physics.grid import RangeGrid
+from hsrl_processing.retrieval.extinction.parameters import (
+    FAINT_BACKSCATTER,
+    LIDAR_RATIO_SPREAD,
+    PREDICTORS,
+    TYPICAL_LIDAR_RATIO,
+    knot_weights,
+    layer_bins,
+    predictors,
+    uniform,
+)
+from hsrl_processing.retrieval.forward_scattering import ForwardScattering
 from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission
 from hsrl_processing.retrieval.overlap.correction import OverlapCorrection
+from hsrl_processing.retrieval.systematics import Systematics
 from hsrl_processing.windows import midpoint_sum, runs, window_sum
 
-KNOT_SPACING_M = 90.0
-PREDICTOR_NAMES = ("crossed_share", "cloud_share", "backscatter_decades")
-PREDICTORS = len(PREDICTOR_NAMES)
-"""S is linear between knots in height, plus a multiple of each of these many predictors of the type."""
-
-TYPICAL_LIDAR_RATIO, LIDAR_RATIO_SPREAD = 40.0, 30.0
-
 _CLEAR_AIR_M = 2000.0
+"""Of clear air on each side that joins the fit. More would add little, and would bring in the sounding's
+errors."""
+_HAZE_LIDAR_RATIO_SIGMA = 20.0
+"""In sr, of the faint haze in that clear air."""
 _OPAQUE = 0.01
-_THINNEST_PIECE_M = 300.0
-_ROUGH_STEP = 3.0
+"""Below this transmission, the fit's small errors are large against what is left."""
+_ROUGH_STEP_SR, _ROUGH_PREDICTOR_SR = 3.0, 10.0
+"""The prior of the solution from one block: the change of S from knot to knot, and each predictor's
+multiple."""
+_RINGING_M, _RINGING_REACH_M = 50.0, 450.0
+"""Residuals are averaged over the first to see whether they are correlated, and the verdict holds over
+the second."""
 _MISFIT_LIMIT, _MISFIT_WEIGHT = 2.5, 4.0
-_DENSE_BACKSCATTER = 2e-5
-_FAINT_BACKSCATTER = 1e-7
+"""Noise alone seldom gives a mean square above the first. The variance grows by the second times the
+excess."""
 
 
 @dataclass(frozen=True, eq=False)
 class NormalEquations:
-    """The likelihood exp(score x - x information x / 2) of one layer's parameters x: predictors, knots."""
+    """The likelihood exp(score x - x information x / 2) of one layer's parameters x. See `parameters.py`."""
 
     first_knot: int
     information: Floats
@@ -47,12 +67,23 @@ class NormalEquations:
     base_m: float
     top_m: float
     backscatter: float
+    """The layer's mean. With the heights and the next field, it tells the same layer in other blocks."""
     crossed_share: float
 
     @cached_property
     def constant(self) -> tuple[float, float]:
         """The information and score of a lidar ratio that is constant through the layer."""
         return float(self.information[PREDICTORS:, PREDICTORS:].sum()), float(self.score[PREDICTORS:].sum())
+
+
+class Linear(NamedTuple):
+    """A quantity that depends linearly on the parameters x."""
+
+    offset: Floats
+    slope: Floats
+
+    def at(self, x: Floats) -> Floats:
+        return self.offset + self.slope @ x
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +93,29 @@ class LayerFit:
     bins: slice
     basis: Floats
     """S by bin is `basis` @ x."""
-    loss: Floats
-    """2 A dr by bin, over the mean of u."""
-    level: tuple[float, Floats]
-    """The best u_0 over the mean of u is level[0] + level[1] @ x."""
+    base: Linear
+    """The best u_0, at the layer's base, in units of the mean of u."""
+    change: Linear
+    """u - u_0 in the same units, in each bin and last at the layer's top."""
     equations: NormalEquations
     rough: Floats
     """An x from this block alone, good enough for the transmission."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Data:
+    """The profiles of a block that every layer's fit draws on."""
+
+    signal: Floats
+    """u as measured."""
+    variance: Floats
+    smooth: Floats
+    """u with little noise."""
+    backscatter: Floats
+    errors: Floats
+    """Rows of what one sigma of an error that all bins share adds to `signal`."""
+    clear_extinction_sigma: Floats
+    predictors: Floats
 
 
 def fit_layers(
@@ -77,69 +124,60 @@ def fit_layers(
     feature: Mask,
     depolarization: Floats,
     correction: OverlapCorrection,
-    cos_zenith: float,
+    systematics: Systematics,
+    forward: ForwardScattering | None,
 ) -> list[LayerFit]:
     """The layers in which some extinction can be measured."""
-    backscatter = (normalized.total / overlap_transmission.value - 1) * normalized.air_backscatter
-    loss = 2 * normalized.grid.bin_width_m * backscatter * overlap_transmission.value / correction.overlap
-    signal = normalized.molecular / correction.divisor
-    variance = (
-        normalized.molecular_variance + correction.noise * overlap_transmission.value**2
-    ) / correction.overlap**2
-    # Where within a bin the light is lost is not known, which counts in dense cloud.
-    variance = variance * normalized.correlation_bins + np.where(feature, (2 * loss) ** 2, 0)
-    shared = np.array(
-        [
-            normalized.background_sigma / (normalized.molecular_unit * correction.overlap),
-            correction.zone_sigma * overlap_transmission.value / correction.overlap,
-        ]
+    grid, factor = normalized.grid, forward.factor if forward else 1.0
+    overlap, backscatter = (
+        correction.overlap * factor,
+        (normalized.total / overlap_transmission.value - 1) * normalized.air_backscatter,
     )
-    usable = np.isfinite(signal + variance + loss)
-    predictors = _predictors(backscatter, depolarization, feature, normalized.grid.odd_bins(40))
-    reach = normalized.grid.odd_bins(_CLEAR_AIR_M)
-    clear = runs(usable & ~feature)
+    smooth = overlap_transmission.value / overlap
+    variance = normalized.molecular_variance / overlap**2 + correction.noise * smooth**2
+    background = normalized.background_sigma / normalized.molecular_unit
+    haze = HAZE_LIDAR_RATIO * systematics.ratio * normalized.air_backscatter
+    divisor = correction.divisor * factor
+    if forward and (zone := np.flatnonzero(correction.noise)).size > 1:
+        # There the block's own ratio of the receivers is divided out, which leaves the wide one's F.
+        divisor[zone] = correction.divisor[zone] * forward.wide_factor(zone[-1] + 1)[zone]
+    data = _Data(
+        signal=normalized.molecular / divisor,
+        variance=variance * normalized.correlation_bins,
+        smooth=smooth,
+        backscatter=backscatter,
+        errors=np.vstack([background / overlap, systematics.leakage / overlap, correction.errors * smooth]),
+        clear_extinction_sigma=np.hypot(haze, systematics.extinction),
+        predictors=predictors(backscatter, depolarization, feature, grid),
+    )
+    usable = np.isfinite(
+        data.signal
+        + data.variance
+        + smooth * backscatter
+        + data.errors.sum(axis=0)
+        + data.clear_extinction_sigma
+    )
+    reach, clear = grid.odd_bins(_CLEAR_AIR_M), runs(usable & ~feature)
     below = {run.stop: max(run.start, run.stop - reach) for run in clear}
     above = {run.start: min(run.stop, run.start + reach) for run in clear}
-    layers = []
-    for bins in _pieces(feature & usable, backscatter, normalized.grid.odd_bins(_THINNEST_PIECE_M)):
-        span = slice(below.get(bins.start, bins.start), above.get(bins.stop, bins.stop))
-        mean = np.average(signal[span], weights=1 / variance[span])
-        if span.stop - span.start < 3 or not mean > 0:
-            continue
-        height_m = normalized.grid.range_m[bins] * cos_zenith
-        first_knot, hats = _hats(height_m)
-        basis = np.hstack([predictors[bins], hats])
-        response = np.zeros((span.stop - span.start, basis.shape[1]))
-        inside = slice(bins.start - span.start, bins.stop - span.start)
-        lost = basis * (loss[bins, None] / mean)
-        response[inside], response[inside.stop :] = -midpoint_sum(lost), -lost.sum(axis=0)
-        information, score, level, rough = _likelihood(
-            signal[span] / mean,
-            variance[span] / mean**2,
-            response,
-            shared[:, span] / mean,
-            (normalized.grid.odd_bins(50), normalized.grid.odd_bins(450)),
+    layers = (
+        _fit_layer(
+            data,
+            grid,
+            bins,
+            slice(below.get(bins.start, bins.start), above.get(bins.stop, bins.stop)),
+            forward,
         )
-        weight = np.maximum(backscatter[bins], _FAINT_BACKSCATTER)
-        equations = NormalEquations(
-            first_knot,
-            information,
-            score,
-            float(height_m[0]),
-            float(height_m[-1]),
-            float(weight.mean()),
-            float(np.average(predictors[bins, 0], weights=weight)),
-        )
-        layers.append(LayerFit(bins, basis, loss[bins] / mean, level, equations, rough))
-    return layers
+        for bins in layer_bins(feature & usable, backscatter, grid)
+    )
+    return [layer for layer in layers if layer]
 
 
 def transmission(layers: list[LayerFit], solutions: list[Floats], size: int) -> Floats:
     """The two-way transmission of the layers. It is NaN from where one of them has let less than 1 % pass."""
     total = np.ones(size)
     for layer, x in zip(layers, solutions, strict=True):
-        lost = layer.basis @ x * layer.loss / (layer.level[0] + layer.level[1] @ x)
-        passed = 1 - np.append(midpoint_sum(lost), lost.sum())
+        passed = 1 + layer.change.at(x) / layer.base.at(x)
         passed[np.logical_or.accumulate(~(passed > _OPAQUE))] = np.nan
         total[layer.bins] *= passed[:-1]
         total[layer.bins.stop :] *= passed[-1]
@@ -148,88 +186,102 @@ def transmission(layers: list[LayerFit], solutions: list[Floats], size: int) -> 
 
 def transmission_variance(layer: LayerFit, mean: Floats, covariance: Floats) -> Floats:
     """The relative variance that the lidar ratio's uncertainty gives u by bin, with u_0 refitted."""
-    passed = layer.level[0] + layer.level[1] @ mean - midpoint_sum(layer.basis @ mean * layer.loss)
-    passed = np.maximum(passed, _OPAQUE)
-    change = midpoint_sum(layer.basis * layer.loss[:, None])
-    change = (change - layer.level[1]) / passed[:, None]
-    return np.asarray(np.sum(change @ covariance * change, axis=1))
+    passed = np.maximum(layer.base.at(mean) + layer.change.at(mean)[:-1], _OPAQUE)
+    slope = (layer.change.slope[:-1] + layer.base.slope) / passed[:, None]
+    return np.asarray(np.sum(slope @ covariance * slope, axis=1))
 
 
-def uniform(size: int) -> Floats:
-    """The x of a lidar ratio of 1 sr throughout."""
-    return np.asarray(np.arange(size) >= PREDICTORS, np.float64)
+def _fit_layer(
+    data: _Data, grid: RangeGrid, bins: slice, span: slice, forward: ForwardScattering | None
+) -> LayerFit | None:
+    """`span` is the layer's `bins` with the clear air on both sides."""
+    mean = np.average(data.signal[span], weights=1 / data.variance[span])
+    if span.stop - span.start < 3 or not mean > 0:
+        return None
+    height_m, u = grid.height_m[bins], data.smooth[span] / mean
+    first_knot, knots = knot_weights(height_m)
+    basis = np.hstack([data.predictors[bins], knots])
+    inside = slice(bins.start - span.start, bins.stop - span.start)
+    clear = np.ones(u.size, bool)
+    clear[inside] = False
 
+    def in_clear_air(extinction: Floats) -> Floats:
+        """The change of u from the layer's base that this extinction in the clear air makes."""
+        lost = 2 * grid.bin_width_m * u * extinction * clear
+        return np.asarray(lost[: inside.start].sum() - midpoint_sum(lost))
 
-def _pieces(feature: Mask, backscatter: Floats, thinnest: int) -> Iterator[slice]:
-    """The features, cut where haze meets dense cloud, whose strong signal would dictate their smoothness."""
-    for run in runs(feature):
-        values, cuts = backscatter[run], [0]
-        haze, dense = values[values < _DENSE_BACKSCATTER / 4], values > 2 * _DENSE_BACKSCATTER
-        if haze.size >= thinnest and dense.any():
-            raised = window_sum(values > 1.5 * np.quantile(haze, 0.8), 5) > 0
-            for cloud in (stretch for stretch in runs(raised) if dense[stretch].any()):
-                if cloud.start - cuts[-1] >= thinnest:
-                    cuts.append(cloud.start)
-                if values.size - cloud.stop >= thinnest:
-                    cuts.append(cloud.stop)
-        for start, stop in pairwise([*cuts, values.size]):
-            yield slice(run.start + start, run.start + stop)
+    # u - u_0 = offset + slope @ x, in each bin of the span.
+    extinctions = basis * data.backscatter[bins, None]
+    lost = 2 * grid.bin_width_m * u[inside, None] * extinctions
+    slope, haze = np.zeros((u.size, basis.shape[1])), in_clear_air(data.backscatter[span])
+    slope[inside], slope[inside.stop :] = -midpoint_sum(lost), -lost.sum(axis=0)
+    offset = HAZE_LIDAR_RATIO * haze
+    if forward:
+        response = forward.response(bins, span.stop, np.column_stack([extinctions, forward.extinction[bins]]))
+        if response is not None:
+            gained = np.cumsum(u[inside.start :, None] * np.diff(response, axis=0, prepend=0.0), axis=0)
+            slope[inside.start :] += gained[:, :-1]
+            offset[inside.start :] -= gained[:, -1]
 
-
-def _predictors(backscatter: Floats, depolarization: Floats, feature: Mask, bins: int) -> Floats:
-    """What changes sharply where one type of particle meets another.
-
-    In a mixture of two types, S is exactly linear in the first: the share of the backscatter that is crossed.
-    The second is a dense cloud's share, over what surrounds it. The third is the backscatter in decades.
-    """
-    crossed = np.clip(depolarization, 0, 1)
-    known = np.flatnonzero(np.isfinite(crossed))
-    crossed = (
-        np.interp(np.arange(feature.size), known, crossed[known]) if known.size else np.zeros(feature.size)
+    errors = np.vstack(
+        [
+            data.errors[:, span] / mean,
+            _HAZE_LIDAR_RATIO_SIGMA * haze,
+            in_clear_air(data.clear_extinction_sigma[span]),
+        ]
     )
-    positive = np.fmax(np.where(feature, backscatter, 0), _FAINT_BACKSCATTER)
-    decades = window_sum(feature * np.log10(positive / 1e-6), bins) / window_sum(feature, bins)
-    cloud = np.zeros(feature.size)
-    for run in runs(feature):
-        thin = positive[run][positive[run] < _DENSE_BACKSCATTER]
-        if thin.size < run.stop - run.start:
-            haze = np.quantile(thin, 0.8) if thin.size else 0.0
-            cloud[run] = np.maximum(1 - haze / positive[run], 0)
-    return np.column_stack([crossed / (1 + crossed), cloud, decades])
-
-
-def _hats(height_m: Floats) -> tuple[int, Floats]:
-    position = height_m / KNOT_SPACING_M
-    knots = np.arange(int(position[0]), int(position[-1]) + 2)
-    return int(knots[0]), np.maximum(1 - np.abs(position[:, None] - knots), 0)
+    information, score, base, rough = _likelihood(
+        data.signal[span] / mean - offset, data.variance[span] / mean**2, slope, errors, grid
+    )
+    weight = np.maximum(data.backscatter[bins], FAINT_BACKSCATTER)
+    crossed_share = float(np.average(data.predictors[bins, 0], weights=weight))
+    equations = NormalEquations(
+        first_knot,
+        information,
+        score,
+        float(height_m[0]),
+        float(height_m[-1]),
+        float(weight.mean()),
+        crossed_share,
+    )
+    change = Linear(
+        np.append(offset[inside], offset[inside.stop - 1]),
+        np.vstack([slope[inside], slope[inside.stop - 1] - lost[-1] / 2]),
+    )
+    return LayerFit(bins, basis, base, change, equations, rough)
 
 
 def _likelihood(
-    signal: Floats, variance: Floats, response: Floats, shared: Floats, bins: tuple[int, int]
-) -> tuple[Floats, Floats, tuple[float, Floats], Floats]:
-    """Integrate u_0 and the `shared` errors out of signal = u_0 + response @ x + noise.
+    signal: Floats, variance: Floats, slope: Floats, errors: Floats, grid: RangeGrid
+) -> tuple[Floats, Floats, Linear, Floats]:
+    """Integrate u_0 and the shared `errors` out of signal = u_0 + slope @ x + noise.
 
-    Ringing and other faults of the recorder show as residuals that hang together over `bins[0]`. Where they
-    do for `bins[1]`, the signal gets that much less weight, or they would pass for structure in S.
+    Gives the information, the score, the best u_0, and a rough solution. Recorder ringing gives correlated
+    residuals, which would pass for structure in S. Where the fit finds them, it increases the variance.
     """
-    design = np.column_stack([np.ones(signal.size), shared.T, response, signal - 1])
-    extra, flat = 1 + len(shared), uniform(response.shape[1])
-    steps = np.diff(np.eye(flat.size)[PREDICTORS:], axis=0) / _ROUGH_STEP
-    prior = steps.T @ steps + np.diag(np.where(flat, LIDAR_RATIO_SPREAD**-2 / flat.sum(), 10.0**-2))
-    sigma = np.sqrt(variance)
+    design = np.column_stack([np.ones(signal.size), errors.T, slope, signal - 1])
+    extra, flat = 1 + len(errors), uniform(slope.shape[1])
+    steps = np.diff(np.eye(flat.size)[PREDICTORS:], axis=0) / _ROUGH_STEP_SR
+    prior = steps.T @ steps + np.diag(
+        np.where(flat, LIDAR_RATIO_SPREAD**-2 / flat.sum(), _ROUGH_PREDICTOR_SR**-2)
+    )
+    sigma, short, long = np.sqrt(variance), grid.odd_bins(_RINGING_M), grid.odd_bins(_RINGING_REACH_M)
     for _ in range(2):
         columns = design / sigma[:, None]
         normal = columns.T @ columns
-        normal[range(1, extra), range(1, extra)] += 1
+        normal[range(1, extra), range(1, extra)] += 1  # Each shared error has a prior of one sigma.
         regression = np.linalg.solve(normal[:extra, :extra], normal[:extra, extra:])
         reduced = normal[extra:, extra:] - normal[extra:, :extra] @ regression
         information, score = reduced[:-1, :-1], reduced[:-1, -1]
         rough = np.linalg.solve(information + prior, score + prior @ flat * TYPICAL_LIDAR_RATIO)
         solution = np.append(-rough, 1)
         residual = columns @ np.append(-regression @ solution, solution)
-        misfit = window_sum(window_sum(residual, bins[0]) ** 2, bins[1]) / bins[0]
-        misfit /= window_sum(np.ones(signal.size), bins[1])
+        misfit = (
+            window_sum(window_sum(residual, short) ** 2, long)
+            / short
+            / window_sum(np.ones(signal.size), long)
+        )
         if misfit.max() < _MISFIT_LIMIT:
             break
         sigma = sigma * np.sqrt(1 + _MISFIT_WEIGHT * np.maximum(misfit - _MISFIT_LIMIT, 0))
-    return information, score, (1 + regression[0, -1], -regression[0, :-1]), rough
+    return information, score, Linear(1 + regression[0, -1], -regression[0, :-1]), rough

@@ -1,59 +1,81 @@
-"""The joint retrieval, second half: pool a layer's equations over time, and let it choose its smoothness."""
+"""The joint retrieval, step 2: add the normal equations of the same layer in neighbouring blocks."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.retrieval.extinction.drift import sum_with_drift
-from hsrl_processing.retrieval.extinction.normal_equations import (
-    PREDICTORS,
-    NormalEquations,
-    uniform,
-)
+from hsrl_processing.retrieval.extinction.normal_equations import NormalEquations
+from hsrl_processing.retrieval.extinction.parameters import PREDICTORS, uniform
 from hsrl_processing.retrieval.extinction.posterior import posterior
 
 Neighbours = Iterable[Sequence[NormalEquations]]
 """The layers of the blocks on one side in time, nearest first."""
 
 _SHAPE_PRECISION = 1 / 8
-"""The profile of a lidar ratio takes this much more precision than its mean."""
-_MAX_ABSENT_BLOCKS = 2
-_EDGE_SIGMA = 4.0
+"""The profile of a lidar ratio has many more parameters than its mean, and takes this much more precision."""
+_USUAL_SR = (15.0, 100.0)
+"""A noisy mean is kept within these while it sets the precision that is wanted."""
+_AGREEMENT_SIGMAS = 3.0
+"""A block whose mean lidar ratio is further from the pool's has another."""
+_MOST_ABSENCES = 2
+"""A layer may escape detection in this many blocks in a row, however long they are. After more, it has
+ended."""
+_SAME_CROSSED_SHARE, _SAME_BACKSCATTER = 0.05, 4.0
+"""Layers of one type differ by less than the first in that share, and by less than this factor in
+backscatter."""
+_BEND_SHARE, _WORST_BEND_SR = 1 / 3, 4.0
+"""Where S bends, the knots cannot say where between them the edge lies. That sigma is this share of the
+bend."""
+
+
+class _Part(NamedTuple):
+    layer: NormalEquations
+    lag_s: float
+    with_mean: bool
+    """If not, the block lends only the shape of its profile."""
 
 
 def pooled_lidar_ratio(
-    own: NormalEquations, earlier: Neighbours, later: Neighbours, precision: float
+    own: NormalEquations, earlier: Neighbours, later: Neighbours, block_s: float, precision: float
 ) -> tuple[Floats, Floats]:
     """The mean and covariance of a layer's parameters.
 
     The same layer in ever more distant blocks is added until its mean lidar ratio has the relative
-    `precision`. Blocks beyond that, and blocks that disagree, lend only the shape of their profile, so a
+    `precision`. Blocks beyond that, and blocks that disagree, lend only the shape of their profile. So a
     lidar ratio that changes in time is followed as fast as the signal allows.
     """
-    weight, weighted = own.constant
-    level_weight, level_weighted, parts = weight, weighted, [(own, 0, True)]
+    # A constant lidar ratio has the estimate score / information, and the variance 1 / information.
+    information, score = own.constant
+    mean_information, mean_score, parts = information, score, [_Part(own, 0.0, True)]
     for distance, pair in enumerate(zip_longest(_track(own, earlier), _track(own, later)), 1):
-        needed = (precision * min(max(weighted / weight, 15), 100)) ** -2 if weight > 0 else np.inf
-        if weight > needed / _SHAPE_PRECISION**2:
+        rough = min(max(score / information, _USUAL_SR[0]), _USUAL_SR[1]) if information > 0 else _USUAL_SR[0]
+        needed = (precision * rough) ** -2
+        if information > needed / _SHAPE_PRECISION**2:
             break
-        wanted = level_weight < needed
+        wanted = mean_information < needed
         for other, lag in zip(pair, (-distance, distance), strict=True):
             if other is None:
                 continue
-            more, more_weighted = other.constant
-            difference = more_weighted * level_weight - level_weighted * more
-            agrees = wanted and difference**2 < 9 * more * level_weight * (more + level_weight)
-            parts.append((other, lag, agrees))
-            weight, weighted = weight + more, weighted + more_weighted
-            if agrees:
-                level_weight, level_weighted = level_weight + more, level_weighted + more_weighted
-    information, score, mine = _pool(parts)
-    mean, covariance = posterior(information, score)
-    # Where S bends sharply, the knots cannot say where between them the edge lies.
+            more, more_score = other.constant
+            difference = more_score * mean_information - mean_score * more
+            variance = more * mean_information * (more + mean_information)
+            parts.append(
+                _Part(other, lag * block_s, wanted and difference**2 < _AGREEMENT_SIGMAS**2 * variance)
+            )
+            information, score = information + more, score + more_score
+            if parts[-1].with_mean:
+                mean_information, mean_score = mean_information + more, mean_score + more_score
+    normals, mine = _on_common_knots(parts)
+    total = sum_with_drift(normals, np.array([part.lag_s for part in parts]))
+    mean, covariance = posterior(total[:, :-1], total[:, -1])
     inner = np.arange(PREDICTORS + 1, mean.size - 1)
-    covariance[inner, inner] += np.minimum((np.diff(mean[PREDICTORS:], 2) / 3) ** 2, _EDGE_SIGMA**2)
+    covariance[inner, inner] += np.minimum(
+        (_BEND_SHARE * np.diff(mean[PREDICTORS:], 2)) ** 2, _WORST_BEND_SR**2
+    )
     return mean[mine], covariance[np.ix_(mine, mine)]
 
 
@@ -63,7 +85,7 @@ def _track(own: NormalEquations, blocks: Neighbours) -> Iterator[NormalEquations
     for layers in blocks:
         alike = [other for other in layers if _alike(own, other)]
         absent = 0 if alike else absent + 1
-        if absent > _MAX_ABSENT_BLOCKS:
+        if absent > _MOST_ABSENCES:
             return
         if len(alike) > 1:
             alike.sort(key=lambda other: -_common_m(own, other))
@@ -77,34 +99,33 @@ def _common_m(one: NormalEquations, other: NormalEquations) -> float:
 def _alike(one: NormalEquations, other: NormalEquations) -> bool:
     return (
         _common_m(one, other) >= min(one.top_m - one.base_m, other.top_m - other.base_m) / 2
-        and abs(one.crossed_share - other.crossed_share) < 0.05
-        and 0.25 < one.backscatter / other.backscatter < 4
+        and abs(one.crossed_share - other.crossed_share) < _SAME_CROSSED_SHARE
+        and 1 / _SAME_BACKSCATTER < one.backscatter / other.backscatter < _SAME_BACKSCATTER
     )
 
 
-def _pool(parts: list[tuple[NormalEquations, int, bool]]) -> tuple[Floats, Floats, list[int]]:
-    """Sum (layer, lag, whether its mean counts) on their common knots. Also the first one's indices."""
-    layers, lags, with_mean = zip(*parts, strict=True)
-    first = min(part.first_knot for part in layers)
-    size = max(part.first_knot + part.score.size for part in layers) - first
-    stack = np.zeros((len(parts), size, size + 1))
-    for normal, part in zip(stack, layers, strict=True):
-        knots = slice(part.first_knot - first + PREDICTORS, part.first_knot - first + part.score.size)
-        normal[knots, knots], normal[knots, -1] = (
-            part.information[PREDICTORS:, PREDICTORS:],
-            part.score[PREDICTORS:],
+def _on_common_knots(parts: list[_Part]) -> tuple[Floats, list[int]]:
+    """Each part's [information | score] on the knots of all parts, and where the first part's parameters
+    are.
+    """
+    first = min(part.layer.first_knot for part in parts)
+    size = max(part.layer.first_knot + part.layer.score.size for part in parts) - first
+
+    def places(layer: NormalEquations) -> list[int]:
+        shift = layer.first_knot - first
+        return [*range(PREDICTORS), *range(PREDICTORS + shift, layer.score.size + shift)]
+
+    normals = np.zeros((len(parts), size, size + 1))
+    for normal, (layer, _, _) in zip(normals, parts, strict=True):
+        knots, own = (
+            slice(layer.first_knot - first + PREDICTORS, layer.first_knot - first + layer.score.size),
+            slice(PREDICTORS, None),
         )
-        normal[knots, :PREDICTORS] = part.information[PREDICTORS:, :PREDICTORS]
-    stack[:, :PREDICTORS, :-1] = stack[:, :, :PREDICTORS].transpose(0, 2, 1)
-    stack[:, :PREDICTORS, :PREDICTORS] = [part.information[:PREDICTORS, :PREDICTORS] for part in layers]
-    stack[:, :PREDICTORS, -1] = [part.score[:PREDICTORS] for part in layers]
-    means = uniform(size) @ stack * np.logical_not(with_mean)[:, None]
+        for rows, own_rows in ((slice(PREDICTORS), slice(PREDICTORS)), (knots, own)):
+            normal[rows, :PREDICTORS] = layer.information[own_rows, :PREDICTORS]
+            normal[rows, knots], normal[rows, -1] = layer.information[own_rows, own], layer.score[own_rows]
+    # Where only the shape is lent, a constant offset of the lidar ratio is integrated out.
+    means = uniform(size) @ normals * np.array([not part.with_mean for part in parts])[:, None]
     weights = means[:, PREDICTORS:-1].sum(axis=1, keepdims=True) + 1e-9
-    stack -= np.einsum("ni,nj->nij", means[:, :-1], means / weights)
-    total = sum_with_drift(stack, np.array(lags, np.float64))
-    own, shift = layers[0], layers[0].first_knot - first
-    return (
-        total[:, :-1],
-        total[:, -1],
-        [*range(PREDICTORS), *range(PREDICTORS + shift, own.score.size + shift)],
-    )
+    normals -= np.einsum("ni,nj->nij", means[:, :-1], means / weights)
+    return normals, places(parts[0].layer)

@@ -1,11 +1,11 @@
-"""From a layer's normal equations to its lidar ratio, with a smoothness that the data choose."""
+"""The joint retrieval, step 3: solve the normal equations, with a smoothness that the data choose."""
 
 from functools import lru_cache
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.retrieval.extinction.normal_equations import (
+from hsrl_processing.retrieval.extinction.parameters import (
     KNOT_SPACING_M,
     LIDAR_RATIO_SPREAD,
     PREDICTORS,
@@ -18,10 +18,14 @@ _SMOOTHNESS = ((0, 1e4), (30, 1e4), (6, 2500), (20, 2500), (5, 900), (15, 900), 
 _OCCAM_WINDOW = 1 / 6
 """Candidates less likely than this against the best are dropped (Madigan and Raftery 1994)."""
 _PREDICTOR_SPREADS = (150.0, 30.0, 20.0)
+"""In sr for each unit of a predictor. Dust and marine aerosol differ by 25 sr and by 0.2 in their crossed
+share."""
 _STEP_SPREAD = 25.0
+"""In sr: the usual difference between two types of aerosol."""
+_MAX_EDGES = 5
+"""One layer seldom holds more types than this."""
 _PREDICTOR_COST, _STEP_COST = 4.0, 5.0
 """By how much an edge must raise the logarithm of the marginal likelihood."""
-_MAX_EDGES = 5
 
 
 @lru_cache(maxsize=16)
@@ -47,6 +51,7 @@ def posterior(information: Floats, score: Floats) -> tuple[Floats, Floats]:
     """
     typical = TYPICAL_LIDAR_RATIO * uniform(score.size)
     values, vectors = np.linalg.eigh(information)
+    # Directions that the data do not constrain, but for rounding, are left to the prior.
     kept = values > max(1e-6, 1e-13 * values[-1])
     root = vectors[:, kept] * np.sqrt(values[kept])
     data = root.T @ score / values[kept] - root.T @ typical

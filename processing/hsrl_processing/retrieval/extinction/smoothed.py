@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.physics.grid import RangeGrid
-from hsrl_processing.retrieval.analysis import Inversion
 from hsrl_processing.retrieval.depolarization import particle_depolarization
 from hsrl_processing.retrieval.extinction.method import Method, Neighbour, Reach, SignalRow, Solution
 from hsrl_processing.retrieval.extinction.savitzky_golay import (
@@ -17,7 +16,13 @@ from hsrl_processing.retrieval.extinction.savitzky_golay import (
     smooth,
 )
 from hsrl_processing.retrieval.features import detect
-from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission, scattering_ratio
+from hsrl_processing.retrieval.inversion import (
+    NormalizedSignals,
+    OverlapTransmission,
+    ScatteringRatio,
+    scattering_ratio,
+)
+from hsrl_processing.retrieval.layers import Inversion
 from hsrl_processing.retrieval.particles import ParticleProperties
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.windows import window_sum
@@ -79,11 +84,11 @@ def _reach(settings: Processing) -> Reach:
 
 
 def _lend(block: Inversion) -> Neighbour:
-    trusted = block.seen & np.isfinite(block.correction.divisor)
     seen = block.normalized.grid.range_m[block.seen]
     seen_m = (float(seen.min(initial=np.inf)), float(seen.max(initial=0)))
-    overlap = np.where(trusted, block.correction.overlap, np.nan)
-    return Neighbour(block.number, row=SignalRow(block.normalized, overlap, seen_m))
+    return Neighbour(
+        block.number, row=SignalRow(block.normalized, block.unattenuated, block.systematics.ratio, seen_m)
+    )
 
 
 def _smooth_blocks(rows: Sequence[SignalRow], numbers: Sequence[int], settings: Processing) -> SmoothedBlocks:
@@ -92,13 +97,12 @@ def _smooth_blocks(rows: Sequence[SignalRow], numbers: Sequence[int], settings: 
         _overlap_transmission(each, row.seen_m) for each, row in zip(smoothed, rows, strict=True)
     ]
     features, backscatter = [], []
-    for each, overlap_transmission in zip(smoothed, overlap_transmissions, strict=True):
-        ratio, noise, shared = scattering_ratio(each, overlap_transmission)
-        calibration = ratio * each.calibration_sigma**2
-        features.append(
-            detect(ratio, noise + shared, calibration, each.grid, each.correlation_bins, settings.features)
-        )
-        backscatter.append((ratio - 1) * each.air_backscatter)
+    for row, each, overlap_transmission in zip(rows, smoothed, overlap_transmissions, strict=True):
+        ratio = scattering_ratio(each, overlap_transmission)
+        # E is smoothed no more than the other channels, so its noise averages down as theirs does.
+        ratio = ScatteringRatio(ratio.value, ratio.variance, np.zeros(each.grid.bins))
+        features.append(detect(ratio, row.ratio_sigma, each.grid, each.correlation_bins, settings.features))
+        backscatter.append((ratio.value - 1) * each.air_backscatter)
     raw, raw_variance = np.stack([_unsmoothed_backscatter(row.normalized) for row in rows], axis=1)
     unit = np.array([row.normalized.molecular_unit for row in rows])
     variance = [row.normalized.molecular_variance * row.normalized.correlation_bins for row in rows]
@@ -135,19 +139,19 @@ def _with_blur(
     ratio, noise, _ = scattering_ratio(normalized, overlap_transmission)
     blur = blur_variance(ratio, noise, particles.scattering_ratio) * normalized.air_backscatter**2
     raw, sigma = particle_depolarization(normalized, _overlap_transmission(normalized, (0, np.inf)), feature)
-    crossed_blur = blur_variance(raw, sigma**2, particles.depolarization)
+    crossed_blur = blur_variance(raw, sigma**2, particles.depolarization.value)
     return replace(
         particles,
-        backscatter_sigma=np.sqrt(particles.backscatter_sigma**2 + blur),
-        depolarization_sigma=np.sqrt(particles.depolarization_sigma**2 + crossed_blur),
+        backscatter=particles.backscatter.plus_random(np.sqrt(blur)),
+        depolarization=particles.depolarization.plus_random(np.sqrt(crossed_blur)),
     )
 
 
 def _unsmoothed_backscatter(normalized: NormalizedSignals) -> Floats:
     """And its variance, as two rows."""
-    ratio, noise, shared = scattering_ratio(normalized, _overlap_transmission(normalized, (0, np.inf)))
+    ratio = scattering_ratio(normalized, _overlap_transmission(normalized, (0, np.inf)))
     return np.array(
-        [(ratio - 1) * normalized.air_backscatter, (noise + shared) * normalized.air_backscatter**2]
+        [(ratio.value - 1) * normalized.air_backscatter, ratio.variance * normalized.air_backscatter**2]
     )
 
 

@@ -8,7 +8,7 @@ from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.retrieval.extinction.savitzky_golay import extinction_blur_variance, standard_extinction
 from hsrl_processing.retrieval.extinction.smoothed import SmoothedBlocks, on_smoothed_blocks
 from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission
-from hsrl_processing.retrieval.particles import ParticleProperties, from_lidar_ratio
+from hsrl_processing.retrieval.particles import ParticleProperties, Retrieved, from_lidar_ratio
 from hsrl_processing.settings.processing import Processing
 
 
@@ -47,15 +47,14 @@ def _from_extinction(
 ) -> ParticleProperties:
     """S = a_a / b_a in features."""
     particles = from_lidar_ratio(normalized, overlap_transmission, feature, extinction, sigma)
-    backscatter = np.where(feature, particles.backscatter, np.nan)
-    sigma = np.hypot(sigma, normalized.false_extinction)
+    backscatter = np.where(feature, particles.backscatter.value, np.nan)
     ratio = extinction / backscatter
     return replace(
         particles,
-        extinction=extinction,
-        extinction_sigma=sigma,
-        lidar_ratio=ratio,
-        lidar_ratio_sigma=np.hypot(sigma, ratio * particles.backscatter_sigma) / np.abs(backscatter),
+        extinction=Retrieved.with_noise(extinction, sigma),
+        lidar_ratio=Retrieved.with_noise(
+            ratio, np.hypot(sigma, ratio * particles.backscatter.random) / np.abs(backscatter)
+        ),
     )
 
 

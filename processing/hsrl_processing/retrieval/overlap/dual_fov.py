@@ -1,4 +1,4 @@
-"""The overlap from a second receiver with a wide field of view (Wang et al. 2020)."""
+"""The overlap from a second receiver with a wide field of view: O = P / (g W) (Wang et al. 2020)."""
 
 import numpy as np
 
@@ -9,34 +9,57 @@ from hsrl_processing.retrieval.overlap.running import NODES_M, OverlapEstimate
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.windows import window_sum
 
+_LEVEL_TOLERANCE = 0.001
+"""The ratio has levelled off where it rises by less than this, beyond its noise."""
+_MARGIN = 1.25
+"""The overlap counts as complete from this multiple of that range, since its last tenth of a percent is
+slow."""
+_PLATEAU = 2.5
+"""The wide channel's gain g is measured from the range of full overlap to this multiple of it."""
+_WEIGHT_BINS = 5
+"""Weights come from a mean over this many bins, so that they do not follow each bin's own noise."""
 
-def dual_fov_estimate(
-    normalized: NormalizedSignals,
-    wide: Floats,
-    wide_variance: Floats,
-    clear_to_m: float,
-    time: float,
-    settings: Processing,
-) -> tuple[OverlapEstimate, Floats, Floats] | None:
-    """O = P / (g W), with the wide channel's gain g from where the ratio has stopped rising (Wang 2020).
 
-    Gives the smooth estimate, and this block's ratio by bin with the relative variance of its noise. None if
-    the ratio does not level off below `clear_to_m`, the lowest cloud.
-    """
-    relative_variance = normalized.parallel_variance / normalized.parallel**2
-    sums = RatioSums(
-        normalized, normalized.parallel, wide, wide_variance + relative_variance * wide**2, clear_to_m
-    )
-    full_m = settings.full_overlap_m or 1.25 * sums.levels_off_m(0.001, settings.lowest_range_m)
-    gain, sigma = sums.ratio(full_m, 2.5 * full_m)
-    if not sigma < WORST_PLATEAU_SIGMA:
-        return None
-    ratio = normalized.parallel / (gain * wide)
-    relative_variance += wide_variance / (window_sum(np.nan_to_num(wide), 5) / 5) ** 2
-    curve = smooth_overlap(normalized, ratio, relative_variance, settings.lowest_range_m, full_m)
-    if curve is None:
-        return None
-    logarithm, variance = curve
-    variance += np.where(full_m > NODES_M, sigma**2, 0)
-    estimate = OverlapEstimate(time, logarithm, variance, full_m, float(sigma), np.nan, np.nan)
-    return estimate, ratio, relative_variance
+class ChannelRatio:
+    """The parallel channel over the wide one, below the lowest cloud."""
+
+    def __init__(
+        self, normalized: NormalizedSignals, wide: Floats, wide_variance: Floats, clear_to_m: float
+    ) -> None:
+        """`wide` is normalized as the other channels are."""
+        self._normalized = normalized
+        noise = normalized.parallel_variance / normalized.parallel**2
+        self._sums = RatioSums(
+            normalized, normalized.parallel, wide, wide_variance + noise * wide**2, clear_to_m
+        )
+        self.value = normalized.parallel / wide
+        self.relative_variance = (
+            noise + wide_variance / (window_sum(np.nan_to_num(wide), _WEIGHT_BINS) / _WEIGHT_BINS) ** 2
+        )
+
+    def full_overlap_m(self, settings: Processing) -> float:
+        """NaN if the ratio does not level off."""
+        return settings.full_overlap_m or _MARGIN * self._sums.levels_off_m(
+            _LEVEL_TOLERANCE, settings.lowest_range_m
+        )
+
+    def estimate(
+        self, full_m: float, time: float, settings: Processing
+    ) -> tuple[OverlapEstimate, float] | None:
+        """The smooth overlap and the gain g, if the overlap is complete from `full_m` on.
+
+        None if g is too unsure.
+        """
+        gain, sigma = self._sums.ratio(full_m, _PLATEAU * full_m)
+        if not sigma < WORST_PLATEAU_SIGMA:
+            return None
+        range_m, variance = (
+            self._normalized.grid.range_m,
+            self.relative_variance * self._normalized.correlation_bins,
+        )
+        if (
+            curve := smooth_overlap(range_m, self.value / gain, variance, settings.lowest_range_m, full_m)
+        ) is None:
+            return None
+        variance = curve[1] + np.where(full_m > NODES_M, sigma**2, 0)
+        return OverlapEstimate(time, curve[0], variance, full_m, float(sigma), np.nan, np.nan), float(gain)

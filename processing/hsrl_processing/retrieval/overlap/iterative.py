@@ -19,7 +19,12 @@ _LOWEST_ITERATIVE_TOP_M = 1000.0
 
 
 def iterative_estimate(
-    normalized: NormalizedSignals, backscatter: Floats, clear_to_m: float, time: float, settings: Processing
+    normalized: NormalizedSignals,
+    backscatter: Floats,
+    extinction_sigma: float,
+    clear_to_m: float,
+    time: float,
+    settings: Processing,
 ) -> OverlapEstimate | None:
     """The overlap with which the Fernald backscatter equals the HSRL one (Wang 2020, after Wandinger 2002).
 
@@ -27,7 +32,7 @@ def iterative_estimate(
     the zone, O = E exp(2 S int b_a dr) up to a constant.
     """
     path = midpoint_sum(np.nan_to_num(backscatter)) * 2 * normalized.grid.bin_width_m
-    lidar_ratio, sigma = _lidar_ratio_at_top(normalized, path, clear_to_m, settings)
+    lidar_ratio, sigma = _lidar_ratio_at_top(normalized, path, extinction_sigma, clear_to_m, settings)
     transmission = np.exp(-lidar_ratio * path)
     sums = RatioSums(normalized, normalized.molecular, transmission, None, clear_to_m)
     lowest_m = max(settings.lowest_range_m, _LOWEST_ITERATIVE_TOP_M)
@@ -37,7 +42,13 @@ def iterative_estimate(
         return None
     relative_variance = normalized.molecular_variance / normalized.molecular**2
     ratio = normalized.molecular / (level * transmission)
-    curve = smooth_overlap(normalized, ratio, relative_variance, settings.lowest_range_m, full_m)
+    curve = smooth_overlap(
+        normalized.grid.range_m,
+        ratio,
+        relative_variance * normalized.correlation_bins,
+        settings.lowest_range_m,
+        full_m,
+    )
     if curve is None:
         return None
     logarithm, variance = curve
@@ -49,7 +60,11 @@ def iterative_estimate(
 
 
 def _lidar_ratio_at_top(
-    normalized: NormalizedSignals, path: Floats, clear_to_m: float, settings: Processing
+    normalized: NormalizedSignals,
+    path: Floats,
+    extinction_sigma: float,
+    clear_to_m: float,
+    settings: Processing,
 ) -> tuple[float, float]:
     """The lidar ratio where the overlap comes to completion, and how far it may be off within the zone.
 
@@ -76,10 +91,7 @@ def _lidar_ratio_at_top(
     misfit = np.sum(signal**2, axis=1) - score**2 / (information + prior_sigma**-2)
     best = np.argmin(misfit)
     backscatter = np.ptp(path[usable]) / np.ptp(range_m[usable]) / 2
-    inflation = (
-        max(misfit[best] / weight.size, 1)
-        + information[best] * (normalized.false_extinction / backscatter) ** 2
-    )
+    inflation = max(misfit[best] / weight.size, 1) + information[best] * (extinction_sigma / backscatter) ** 2
     precision = information[best] / inflation + prior_sigma**-2
     found = prior + score[best] / inflation / precision
     if not 10 < found < 120:

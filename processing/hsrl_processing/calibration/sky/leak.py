@@ -7,6 +7,7 @@ profile or the calibration could cause it.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -23,8 +24,11 @@ _CELL_M = 15.0
 _STEP_CELLS = (2, 6, 18)
 _LEAST_STEP = 0.06
 """A strong inversion that the sounding lacks changes the air's density by half of this."""
-_LEAST_LEAK = 0.01
-"""Of particles' light relative to molecules'. A sound cell passes less, which shows only in dense cloud."""
+LARGEST_CORRECTED_LEAKAGE = 0.1
+"""T_a / T_m. A smaller leak is estimated and corrected. A larger one means that the laser or the cell has
+a fault."""
+_LEAST_CONTRAST = {_NEAREST_STEP_M: 3.0, 1000.0: 1.12}
+"""By the range from which it holds: a change of the channels' ratio that their overlaps cannot explain."""
 _GREATEST_LIDAR_RATIO_SR = 200.0
 """Over parallel backscatter alone."""
 _NEAREST_RATIO_M = 1000.0
@@ -39,37 +43,66 @@ _LIDAR_RATIO_SPREAD = 5.0
 """Two kinds of aerosol with the same backscatter differ in extinction by this factor at most."""
 
 
-def filter_leaks(signals: Signals) -> bool:
-    """True if the molecular channel shows particles, or more light than the calibration allows."""
-    if signals.parallel is None or signals.molecular is None or signals.range_m.size < 2:
+def filter_leaks(signals: Signals, *, rejects: bool, has_clean_air: bool) -> bool:
+    """True if the molecular channel shows the particles that the parallel channel shows.
+
+    A cloud that clips the parallel channel may be so bright that a small leak looks like a large one. Such
+    bins count only if nothing shows that the filter `rejects`.
+    """
+    if (cells := _Cells.of(signals)) is None:
         return False
-    width_m = signals.grid.bin_width_m
-    cell_bins = max(round(_CELL_M / width_m), 1)
-    clear_sky = signals.molecular_return
-    filtered = clear_sky * signals.molecular_transmittance
-    combined = _Normalized.of(signals.parallel, clear_sky, cell_bins)
-    molecular = _Normalized.of(signals.molecular, filtered, cell_bins)
-    range_m, backscatter, transmittance = (
-        segment_means(series, cell_bins)
-        for series in (signals.range_m, signals.air.backscatter, signals.molecular_transmittance)
-    )
-    if signals.clear_air_range_m is None:
-        far = int(np.searchsorted(range_m, _NEAREST_RATIO_M))
-        if _ratio_is_impossible(*combined.means(far, _RATIO_CELLS), *molecular.means(far, _RATIO_CELLS)):
-            return True
-    leakage = signals.aerosol_transmittance / transmittance
-    molecular = replace(molecular, value=(molecular.value - leakage * combined.value) / (1 - leakage))
+    combined, molecular, range_m = cells.combined, cells.molecular, cells.range_m
     first = _first_in_view(range_m, molecular.value)
-    greatest_loss = 2 * _GREATEST_LIDAR_RATIO_SR * backscatter * cell_bins * width_m
-    greatest_loss[segment_means(signals.parallel.clipped.astype(np.float64), cell_bins) > 0] = np.nan
-    for cells in _STEP_CELLS:
-        loss = _window_means(greatest_loss[first:], cells) * cells
-        if _layer_shows(*combined.means(first, cells), *molecular.means(first, cells), loss):
+    if rejects:
+        combined = replace(combined, value=np.where(cells.clipped > 0, np.nan, combined.value))
+    for count in _STEP_CELLS:
+        loss = _window_means(cells.greatest_loss[first:], count) * count
+        if _layer_shows(*combined.means(first, count), *molecular.means(first, count), loss):
             return True
     first = int(np.searchsorted(range_m, _NEAREST_FADE_M))
-    loss = _window_means(greatest_loss[first:], _FADE_CELLS) * _FADE_CELLS
+    loss = _window_means(cells.greatest_loss[first:], _FADE_CELLS) * _FADE_CELLS
     y, _ = combined.means(first, _FADE_CELLS)
-    return _fades_with_the_haze(y, *molecular.means(first, _FADE_CELLS), loss)
+    spread = 0.0 if has_clean_air and not rejects else _LIDAR_RATIO_SPREAD
+    return _fades_with_the_haze(y, *molecular.means(first, _FADE_CELLS), loss, spread)
+
+
+def filter_rejects(signals: Signals) -> bool:
+    """True if the ratio of the channels changes with range, which it cannot if both see the same light."""
+    if (cells := _Cells.of(signals)) is None:
+        return False
+    for nearest_m, least in _LEAST_CONTRAST.items():
+        first = int(np.searchsorted(cells.range_m, nearest_m))
+        (y, y_variance), (x, x_variance) = (
+            each.means(first, _RATIO_CELLS) for each in (cells.combined, cells.molecular)
+        )
+        # Off the line, the filter's transmission does not change with height.
+        transmittance = _window_means(cells.transmittance[first:], _RATIO_CELLS)
+        x, x_variance = x * transmittance, x_variance * transmittance**2
+        y_margin, x_margin = _SIGMAS * np.sqrt(y_variance), _SIGMAS * np.sqrt(x_variance)
+        clipped = _window_means(cells.clipped[first:], _RATIO_CELLS) > 0
+        lit = (x > _SIGMAS * x_margin) & (y > _SIGMAS * y_margin) & ~clipped
+        if lit.any() and np.max(((y - y_margin) / (x + x_margin))[lit]) > least * np.min(
+            ((y + y_margin) / (x - x_margin))[lit]
+        ):
+            return True
+    return False
+
+
+def ratio_is_impossible(signals: Signals, gain: float) -> bool:
+    """True if the molecular channel has much more light than air alone gives it, with this factor on its
+    gain.
+    """
+    if (cells := _Cells.of(signals)) is None:
+        return False
+    first = int(np.searchsorted(cells.range_m, _NEAREST_RATIO_M))
+    (y, y_variance), (x, x_variance) = (
+        each.means(first, _RATIO_CELLS) for each in (cells.combined, cells.molecular)
+    )
+    limit = gain * _IMPOSSIBLE_RATIO
+    sigma = np.sqrt(x_variance + limit**2 * y_variance)
+    telling = gain * y > 2 * _SIGMAS * sigma
+    excess = telling & (x - limit * y > _SIGMAS * sigma)
+    return bool(excess.sum() > max(telling.sum() / 4, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +135,40 @@ class _Normalized:
         return value, variance / cells + background**2
 
 
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """Below, y is the combined channel and x the molecular one, without the leakage that is known."""
+
+    range_m: Floats
+    combined: _Normalized
+    molecular: _Normalized
+    greatest_loss: Floats
+    """The greatest two-way optical depth of a cell, for each unit of scattering ratio. NaN where clipped."""
+    transmittance: Floats
+    clipped: Floats
+    """The share of the bins that are clipped in either channel."""
+
+    @staticmethod
+    @lru_cache(maxsize=1)
+    def of(signals: Signals) -> "_Cells | None":
+        if signals.parallel is None or signals.molecular is None or signals.grid.bins < 2:
+            return None
+        bins = max(round(_CELL_M / signals.grid.bin_width_m), 1)
+        combined = _Normalized.of(signals.parallel, signals.molecular_return, bins)
+        molecular = _Normalized.of(
+            signals.molecular, signals.molecular_return * signals.molecular_transmittance, bins
+        )
+        transmittance = segment_means(signals.molecular_transmittance, bins)
+        leakage = signals.aerosol_transmittance / transmittance
+        molecular = replace(molecular, value=(molecular.value - leakage * combined.value) / (1 - leakage))
+        loss = 2 * _GREATEST_LIDAR_RATIO_SR * signals.air.backscatter * bins * signals.grid.bin_width_m
+        loss = segment_means(np.where(signals.parallel.clipped, np.nan, loss), bins)
+        clipped = segment_means(
+            (signals.parallel.clipped | signals.molecular.clipped).astype(np.float64), bins
+        )
+        return _Cells(segment_means(signals.range_m, bins), combined, molecular, loss, transmittance, clipped)
+
+
 def _first_in_view(range_m: Floats, x: Floats) -> int:
     """The cell from which steps are sought. Stray light fills a blind zone, whose end looks like a layer."""
     near, far, stop = np.searchsorted(range_m, [_NEAREST_STEP_M, _FARTHEST_BLIND_M, 3 * _FARTHEST_BLIND_M])
@@ -114,14 +181,6 @@ def _window_means(series: Floats, cells: int) -> Floats:
     """Over windows of an even number of cells, each starting in the middle of the one before."""
     halves = segment_means(series, cells // 2)
     return (halves[1:] + halves[:-1]) / 2
-
-
-def _ratio_is_impossible(y: Floats, y_variance: Floats, x: Floats, x_variance: Floats) -> bool:
-    """Here and below, y is the combined channel and x the molecular one."""
-    sigma = np.sqrt(x_variance + _IMPOSSIBLE_RATIO**2 * y_variance)
-    telling = y > 2 * _SIGMAS * sigma
-    excess = telling & (x - _IMPOSSIBLE_RATIO * y > _SIGMAS * sigma)
-    return bool(excess.sum() > max(telling.sum() / 4, 2))
 
 
 def _layer_shows(y: Floats, y_variance: Floats, x: Floats, x_variance: Floats, loss: Floats) -> bool:
@@ -154,7 +213,7 @@ def _rises_at_a_base(y: Floats, y_variance: Floats, x: Floats, x_variance: Float
     layer = (combined_rise > _SIGMAS * combined_sigma) & (combined_rise > rise / 2)
     particles = combined_rise * np.maximum(y[1] / x[1] / clearest, 1.0)
     least = np.maximum(_LEAST_STEP, 2 * (growth - 1))
-    shows = (rise > _SIGMAS * sigma) & (rise > least) & (rise > _LEAST_LEAK * particles)
+    shows = (rise > _SIGMAS * sigma) & (rise > least) & (rise > LARGEST_CORRECTED_LEAKAGE * particles)
     # A layer that ends in the first window would hide the overlap's growth behind its extinction.
     undisturbed = y[0] / x[0] < (1 + 3 * _LEAST_STEP) * y[1] / x[1]
     return bool(np.any(layer & shows & undisturbed))
@@ -170,13 +229,16 @@ def _drops_at_a_top(y: Floats, x: Floats, x_variance: Floats, loss: Floats, clea
     sigma = np.sqrt(np.array([1, 4, 0, 4, 1]) @ (x_variance / x**2))
     shared = np.log(y[1] / y[3]) - trend > drop / 2
     sharp = drop > np.maximum(trend, 2 * _LEAST_STEP)
-    return bool(np.any(shared & sharp & (drop > _SIGMAS * sigma) & (drop > _LEAST_LEAK * particles[1])))
+    return bool(
+        np.any(shared & sharp & (drop > _SIGMAS * sigma) & (drop > LARGEST_CORRECTED_LEAKAGE * particles[1]))
+    )
 
 
-def _fades_with_the_haze(y: Floats, x: Floats, x_variance: Floats, loss: Floats) -> bool:
+def _fades_with_the_haze(y: Floats, x: Floats, x_variance: Floats, loss: Floats, spread: float) -> bool:
     """Haze without edges: x falls over one stretch and hardly over the next, while y / x shows no cause.
 
-    Particles that fill both stretches evenly cannot be seen in y / x; the second fall bounds their share.
+    Particles that fill both stretches evenly cannot be seen in y / x; the second fall, times `spread`, bounds
+    their share.
     """
     middle, last = _FADE_WINDOWS, 2 * _FADE_WINDOWS
     run = np.arange(x.size - last) + np.arange(last + 1)[:, None]
@@ -187,7 +249,7 @@ def _fades_with_the_haze(y: Floats, x: Floats, x_variance: Floats, loss: Floats)
     extinguished = np.sum((loss[run] * particles)[: middle + 1], axis=0) / 2  # the windows overlap by half
     ends = run[[0, middle, last]]
     fall, next_fall = -np.diff(np.log(x[ends]), axis=0)
-    unexplained = fall - extinguished - _LIDAR_RATIO_SPREAD * np.maximum(next_fall, 0)
-    weights = np.array([1, 1 + _LIDAR_RATIO_SPREAD, _LIDAR_RATIO_SPREAD])
+    unexplained = fall - extinguished - spread * np.maximum(next_fall, 0)
+    weights = np.array([1, 1 + spread, spread])
     sigma = np.sqrt(weights**2 @ (x_variance[ends] / x[ends] ** 2))
     return bool(np.any(unexplained > np.maximum(_LEAST_FADE, _SIGMAS * sigma)))

@@ -1,0 +1,185 @@
+"""The free troposphere in cells of a kilometre: as one block sees it, and pooled over the latest blocks.
+
+The haze changes slowly, while the molecular gain may change from block to block. So the shape of the profile
+is pooled, which removes its noise, and each block only sets the level.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.errors import ConfigError
+from hsrl_processing.signals import Signal, Signals
+
+CELL_M = 1000.0
+WORST_NOISE = 0.05
+"""Relative. A noisier cell says nothing of haze of a few percent."""
+THICKEST_HAZE = 0.3
+"""A cell whose ln R exceeds the cleanest one's by more than this holds a layer."""
+
+LEAST_CELLS = 3
+"""Fewer do not tell clean air from a layer."""
+
+_WORST_BIAS = 0.005
+"""Relative. Behind a bright cloud, the tail of a PMT would pass for haze."""
+_MEMORY_H = 1.0
+"""After a longer time without a view of the free troposphere, its haze is another."""
+_LOWEST_M, _HIGHEST_ALTITUDE_M = 2000.0, 14000.0
+"""Below, the channels may differ in overlap. Above lies the stratospheric aerosol layer."""
+_CLOUD = 2.0
+"""Likewise for a cloud, behind which multiple scattering changes the molecular signal."""
+_DRIFT, _LAYER_DRIFT = 0.002, 0.5
+"""The change of a cell's logarithm in one hour: of any cell, and as a share of its excess over the
+cleanest one."""
+_CHANGED_SIGMAS = 3.5
+"""A cell that departs this far from its past has changed, and starts anew."""
+_PARTS, _EVENNESS = 6, 0.02
+"""A range that is declared clear counts only if this many parts of it agree this well, beyond noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Logarithms:
+    """By cell. NaN is missing."""
+
+    value: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Means over cells in range. Signals are divided by the return of air."""
+
+    altitude_m: Floats
+    backscatter: Floats
+    """Of the air."""
+    height_dependence: Floats
+    """That of a typical filter's ln T_m. Zero if a scan gives T_m."""
+    ratio: Logarithms
+    """Of the parallel channel over the molecular one: the apparent scattering ratio."""
+    molecular: Logarithms
+    depolarization: Floats
+    """Of the volume, less that of air."""
+    depolarization_variance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class AirProfile:
+    """The cells, pooled over the latest blocks and brought to the level of the last one."""
+
+    time_s: float
+    ratio: Logarithms
+    molecular: Logarithms
+    """Missing behind a cloud."""
+    level_sigma: float
+    """Of the level of `ratio`."""
+
+
+def troposphere(signals: Signals) -> Cells:
+    top_m = min(
+        (_HIGHEST_ALTITUDE_M - signals.grid.lidar_altitude_m) / signals.grid.cos_zenith, signals.range_m[-1]
+    )
+    return _cells(
+        signals, np.unique(np.searchsorted(signals.range_m, np.arange(_LOWEST_M, top_m, CELL_M))), _WORST_BIAS
+    )
+
+
+def declared_clear(signals: Signals, range_m: tuple[float, float]) -> Cells | None:
+    """The range as one cell, or None if its signal is weak or uneven."""
+    first, stop = (
+        np.searchsorted(signals.range_m, range_m[0]),
+        np.searchsorted(signals.range_m, range_m[1], "right"),
+    )
+    if first == stop:
+        raise ConfigError(
+            f"calibration.clear_air_range_m: no bin lies in {range_m[0]:g} to {range_m[1]:g} m; "
+            f"the profiles end at {signals.range_m[-1]:g} m"
+        )
+    whole = _cells(signals, np.array([first, stop]))
+    parts = _cells(signals, np.unique(np.linspace(first, stop, _PARTS + 1).astype(np.intp))).ratio
+    uneven = (parts.value - whole.ratio.value) ** 2 > _CHANGED_SIGMAS**2 * (parts.variance + _EVENNESS**2)
+    return whole if whole.ratio.variance[0] < (2 * WORST_NOISE) ** 2 and not uneven.any() else None
+
+
+def pooled(past: AirProfile | None, cells: Cells, time_s: float) -> AirProfile | None:
+    """`past` with this block's cells. None if the block shows too little clean air to set the level."""
+    seen = cells.ratio.variance < WORST_NOISE**2
+    if seen.sum() < LEAST_CELLS:
+        return None
+    excess = cells.ratio.value - cells.ratio.value[seen].min()
+    ratio = Logarithms(np.where(seen, cells.ratio.value, np.nan), cells.ratio.variance)
+    below_cloud = seen & np.logical_and.accumulate(excess < _CLOUD)
+    molecular = Logarithms(np.where(below_cloud, cells.molecular.value, np.nan), cells.molecular.variance)
+    hours = abs(time_s - past.time_s) / 3600 if past else np.inf
+    if past is None or past.ratio.value.size != seen.size or hours > _MEMORY_H:
+        faint = seen & (excess < THICKEST_HAZE)
+        return AirProfile(time_s, ratio, molecular, float(np.sum(1 / ratio.variance[faint]) ** -0.5))
+    past_excess = past.ratio.value - np.fmin.reduce(past.ratio.value)
+    drift, faint = hours * (_DRIFT**2 + (_LAYER_DRIFT * past_excess) ** 2), past_excess < THICKEST_HAZE
+    if (joined := _pool(past.ratio, ratio, drift, faint)) is None:
+        return None
+    joined_molecular = _pool(past.molecular, molecular, drift, seen)
+    return AirProfile(
+        time_s, joined[0], joined_molecular[0] if joined_molecular else past.molecular, joined[1]
+    )
+
+
+def _pool(past: Logarithms, new: Logarithms, drift: Floats, trusted: Mask) -> tuple[Logarithms, float] | None:
+    """Shift `past` to the level of `new` in the `trusted` cells, then take one Kalman step in each cell.
+
+    Also gives the sigma of that level. None if too few cells agree on it.
+    """
+    expected, step = past.variance + drift, new.value - past.value
+    weight = np.nan_to_num(1 / (expected + new.variance + 0 * step))
+    # The level on which most cells agree. A cloud or a layer that has come or gone does not move it.
+    agree = (step - step[:, None]) ** 2 < _CHANGED_SIGMAS**2 * (1 / weight + 1 / weight[:, None])
+    agree &= trusted & (weight > 0) & (weight[:, None] > 0)
+    steady = agree[np.argmax(agree @ np.sqrt(weight) * trusted)]
+    if steady.sum() < LEAST_CELLS:
+        return None
+    level = np.average(step[steady], weights=weight[steady])
+    gain = np.where((step - level) ** 2 * weight < _CHANGED_SIGMAS**2, expected * weight, 1.0)
+    hidden = np.isnan(new.value)
+    value = np.where(hidden, past.value + level, new.value - (1 - gain) * np.nan_to_num(step - level))
+    return Logarithms(value, np.where(hidden, expected, gain * new.variance)), float(
+        weight[steady].sum() ** -0.5
+    )
+
+
+def _cells(signals: Signals, edges: NDArray[np.intp], worst_bias: float = np.inf) -> Cells:
+    """Between these bins. The molecular channel is taken without leakage, which clean air does not show."""
+    parallel, molecular, crossed = signals.parallel, signals.molecular, signals.perpendicular
+    assert parallel and molecular
+    counts = np.diff(edges)
+
+    def mean(values: Floats) -> Floats:
+        return np.add.reduceat(values[: edges[-1]], edges[:-1]) / counts if counts.size else np.empty(0)
+
+    def normalized(signal: Signal, unit: Floats) -> tuple[Floats, Floats]:
+        noise = mean(signal.variance / unit**2) * signal.correlation_bins / counts
+        return mean(signal.value / unit), noise + signal.background_variance * mean(1 / unit) ** 2
+
+    air = signals.molecular_return
+    x, x_variance = normalized(parallel, air)
+    m, m_variance = normalized(molecular, air * signals.molecular_transmittance)
+    s, s_variance = normalized(crossed, air) if crossed else (x * np.nan, x * np.nan)
+    if crossed and counts.size and (part := counts.min() // _PARTS):
+        # The edge of a dust layer or a cirrus in a cell would outweigh all its clean air.
+        bins = edges[:-1, None, None] + np.arange(_PARTS * part).reshape(_PARTS, part)
+        s, s_variance = np.median((crossed.value / air)[bins].mean(axis=2), axis=1), np.pi / 2 * s_variance
+    bias = np.hypot(
+        mean(parallel.bias / air) / x, mean(molecular.bias / air / signals.molecular_transmittance) / m
+    )
+    sound = (x > 0) & (m > 0) & (bias < worst_bias)
+    return Cells(
+        altitude_m=mean(signals.altitude_m),
+        backscatter=mean(signals.air.backscatter),
+        height_dependence=np.zeros(counts.size)
+        if signals.height_dependence is None
+        else mean(signals.height_dependence),
+        ratio=Logarithms(np.log(x / m), np.where(sound, x_variance / x**2 + m_variance / m**2, np.nan)),
+        molecular=Logarithms(np.log(m), m_variance / m**2),
+        depolarization=s / x - signals.air.depolarization,
+        depolarization_variance=s_variance / x**2,
+    )

@@ -1,0 +1,150 @@
+"""The errors that do not average down: of the calibration, the sounding, the overlap and the detectors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.averaging import running_mean
+from hsrl_processing.calibration.in_force import CalibrationErrors
+from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission
+from hsrl_processing.retrieval.particles import ParticleProperties
+from hsrl_processing.signals import Signals
+
+
+class _AirErrors(NamedTuple):
+    density: float
+    """Relative."""
+    transmittance: float
+    """Relative, of T_m against where it was calibrated. It changes by 0.3 % for each kelvin."""
+    extinction: float
+    """In 1/m: what a wrong lapse rate passes off as extinction."""
+
+
+_SOUNDING = _AirErrors(density=0.007, transmittance=0.003, extinction=7e-7)
+"""A sounding some hours and some tens of kilometres away is off by about 2 K, and by 0.5 K/km."""
+_NO_SOUNDING = _AirErrors(density=0.03, transmittance=0.008, extinction=4e-6)
+"""The standard atmosphere is off by about 8 K, and by 2 K/km."""
+_PERPENDICULAR_GAIN_SIGMA = 0.015
+"""Relative. A calibration at +/-45 degrees is about this good, and the sky cannot check it."""
+_OVERLAP_TABLE_SIGMA = 0.05
+"""The share by which the incomplete part of an overlap table goes out of date."""
+_OVERLAP_ZONE_M = 1500.0
+"""Within about this range the parallel channel enters the extinction, through the ratio of the receivers."""
+_SMOOTHING_M = 300.0
+"""A lidar ratio is smooth over about this range, so its errors are those of a mean over it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Systematics:
+    """One sigma each. Profiles are by bin."""
+
+    ratio: Floats
+    """Relative, of the scattering ratio."""
+    extinction: Floats
+    """In 1/m: what the errors of the molecular signal's slope pass off as extinction."""
+    leakage: Floats
+    """What one sigma of the leakage adds to the normalized molecular signal."""
+    density: float
+    """Relative, of the molecular backscatter."""
+    cross_talk: float
+
+    @property
+    def least_extinction(self) -> float:
+        """The part of `extinction` that holds at every range: from the sounding and the filter."""
+        return float(np.fmin.reduce(self.extinction))
+
+
+def systematic_errors(
+    signals: Signals,
+    normalized: NormalizedSignals,
+    direct: OverlapTransmission,
+    errors: CalibrationErrors,
+    overlap_method: str,
+) -> Systematics:
+    assert signals.parallel and signals.molecular
+    grid, air = signals.grid, _NO_SOUNDING if signals.air_is_guessed else _SOUNDING
+    # In a dense cloud the fit may give an E where the molecular signal alone gives none.
+    known = np.isfinite(direct.value)
+    filled = (
+        np.interp(grid.range_m, grid.range_m[known], direct.value[known]) if known.any() else direct.value
+    )
+    bins, molecular = grid.odd_bins(_SMOOTHING_M), filled * normalized.molecular_unit
+    particles = signals.parallel.value - filled * signals.molecular_return
+    leakage = np.nan_to_num(errors.leakage * particles / normalized.molecular_unit)
+    molecular_bias = np.nan_to_num(signals.molecular.bias / molecular)
+    parallel_bias = np.nan_to_num(signals.parallel.bias / np.fmax(signals.parallel.value, molecular))
+    delay = errors.molecular_delay_m * np.nan_to_num(grid.slope(np.log(molecular)))
+    ratio = (
+        errors.gain[: grid.bins],
+        air.transmittance,
+        leakage / filled,
+        molecular_bias,
+        parallel_bias,
+        delay,
+    )
+
+    # A delay d multiplies a signal by 1 + 2 d / r.
+    wide_delay_m = errors.wide_fov_delay_m if overlap_method == "dual_fov" else 0.0
+    table = (
+        np.log(signals.overlap)
+        if overlap_method == "file" and signals.overlap is not None
+        else np.zeros(grid.bins)
+    )
+    detectors = np.hypot(
+        molecular_bias,
+        parallel_bias * (overlap_method == "dual_fov") * np.exp(-((grid.range_m / _OVERLAP_ZONE_M) ** 2)),
+    )
+    slopes = (
+        errors.gain_slope[: grid.bins],
+        grid.slope(running_mean(detectors, np.ones(bins))),
+        _OVERLAP_TABLE_SIGMA * np.nan_to_num(grid.slope(table)),
+        2 * np.hypot(errors.molecular_delay_m, wide_delay_m) / grid.range_m**2,
+    )
+    extinction = np.hypot(_in_quadrature(slopes) / 2, air.extinction * grid.cos_zenith)
+    return Systematics(_in_quadrature(ratio), extinction, leakage, air.density, errors.cross_talk)
+
+
+def with_systematics(
+    particles: ParticleProperties, feature: Mask, normalized: NormalizedSignals, errors: Systematics
+) -> ParticleProperties:
+    """Carry `errors` into each property."""
+    air, backscatter = normalized.air_backscatter, particles.backscatter.value
+    total, depolarization = np.maximum(particles.scattering_ratio, 1) * air, particles.depolarization.value
+    crossed = np.clip(np.nan_to_num(depolarization), 0, 1)
+    scale = np.hypot(errors.density, _PERPENDICULAR_GAIN_SIGMA * crossed / (1 + crossed))
+    backscatter_sigma = np.hypot(errors.ratio * total, scale * backscatter)
+
+    def smooth(values: Floats) -> Floats:
+        return running_mean(
+            np.where(feature, values, np.nan), np.ones(normalized.grid.odd_bins(_SMOOTHING_M))
+        )
+
+    mean = smooth(backscatter)
+    slope, share = smooth(errors.extinction) / mean, smooth(backscatter_sigma) / mean
+    lidar_ratio = particles.lidar_ratio.value
+    # An error of b_a moves S the other way, which leaves the extinction right on average but not in each bin.
+    uneven = np.abs(backscatter_sigma - share * np.abs(backscatter))
+    extinction_sigma = np.where(
+        feature, np.hypot(slope * backscatter, lidar_ratio * uneven), errors.extinction
+    )
+
+    parallel = np.fmax(backscatter / (1 + crossed), np.finfo(float).tiny)
+    depolarization_terms = (
+        _PERPENDICULAR_GAIN_SIGMA * depolarization,
+        errors.cross_talk * (parallel + air) / parallel,
+        (depolarization - normalized.air_depolarization) * errors.ratio * air / parallel,
+    )
+    return replace(
+        particles,
+        backscatter=particles.backscatter.plus_systematic(backscatter_sigma),
+        extinction=particles.extinction.plus_systematic(extinction_sigma),
+        lidar_ratio=particles.lidar_ratio.plus_systematic(np.hypot(slope, lidar_ratio * share)),
+        depolarization=particles.depolarization.plus_systematic(_in_quadrature(depolarization_terms)),
+    )
+
+
+def _in_quadrature(terms: Iterable[Floats | float]) -> Floats:
+    return np.sqrt(sum(np.square(term) for term in terms))
