@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from hsrl_processing.arrays import Floats, Mask
 
 AGREEMENT_SIGMA = 2.0
+"""Two means agree if they are within this many sigmas. More would blur edges, and less would keep noise."""
 
 
 def window_sum(values: NDArray[np.float64 | np.bool_], bins: int) -> Floats:

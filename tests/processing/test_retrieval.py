@@ -153,7 +153,9 @@ def test_the_overlap_follows_a_realignment_and_the_monitor_sees_a_bad_wide_chann
     assert figures([after], sky.truths[2:])["extinction_error"] < 1
     (astray,) = replace(sky, blocks=[misaligned(sky.blocks[2], ["BT3"])]).run()
     assert max(before.values["overlap_disagreement"], after.values["overlap_disagreement"]) < 0.02
-    assert astray.values["overlap_disagreement"] > 0.04
+    # The main telescope's overlap is complete near 1.6 km.
+    lost = 0.2 * np.exp(-((astray.range_m[between(astray, 200, 1600)] / 600) ** 2))
+    assert astray.values["overlap_disagreement"] == pytest.approx(lost.mean(), rel=0.2)
 
 
 def test_the_iterative_overlap_makes_fernald_agree_with_the_hsrl():

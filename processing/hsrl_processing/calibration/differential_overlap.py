@@ -29,16 +29,21 @@ _EQUAL_FROM_M, _FURTHEST_M = 3000.0, 6000.0
 _KNOT_SPACING, _ROUGHNESS = 0.3, 0.005
 """Of the spline in ln r. A differential overlap is small and smooth."""
 _WORST_NOISE = 0.25
+"""Relative. The logarithm of a noisier bin is biased."""
 _MODEL_SIGMA = 0.001
 """Of one bin's ratio. It keeps the strongest bins from dictating the curve."""
 _GREATEST_DIFFERENCE, _FADING_M = 0.3, 500.0
 """The prior sigma of the logarithm at the lidar, and the range over which it falls by a factor e."""
 _CLOUD_CONTRAST = 3.0
+"""A signal that rises by this factor has met a cloud."""
 _LEAST_BINS = 40
+"""The spline has about a dozen parameters."""
 _LEAST_OVERLAP = 0.05
 """Of the usual signal. Before the beam is this far in view, stray light and pickup dominate."""
 _DELAY_SIGMA_BINS = 0.1
+"""What may be left of the delay between the two channels."""
 _WEIGHT_WINDOW_M = 60.0
+"""Signals are averaged over this range where they serve as weights."""
 
 
 @dataclass(frozen=True, eq=False)

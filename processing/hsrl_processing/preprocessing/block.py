@@ -29,8 +29,11 @@ _FLAG_OF_CONDITION = {
 _NO_SCIENCE = Condition.CALIBRATION | Condition.NOT_MEASURING
 _FILTER_IN_DOUBT = Condition.UNLOCKED | Condition.CELL_OFF_TEMPERATURE
 _LEAST_COVERAGE = 0.75
+"""A block whose profiles cover less of its time is flagged as partial."""
 _POINTING_TOLERANCE_DEG = 0.5
+"""Licel files round the angle to a whole degree or a tenth."""
 _DEFAULT_BINS, _DEFAULT_WIDTH_M = 4000, 7.5
+"""The usual Licel recorder. It gives an outage a grid before any profile has been seen."""
 
 
 def prepare(block: Block, station: Station) -> Signals:

@@ -26,6 +26,7 @@ _BOUNDARY_DROP = 0.6
 _LEAST_DROP = 0.08
 """Of the scattering ratio. Smaller steps occur throughout the free troposphere."""
 _DROP_SIGMAS = 4.0
+"""Noise alone seldom gives such a drop in one profile."""
 _CLEANEST = 1.1
 """The lowest scattering ratio of the profile stands for air without aerosol, unless it is above this."""
 _THINNEST_AEROSOL_M = 45.0

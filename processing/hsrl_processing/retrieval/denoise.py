@@ -7,7 +7,16 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.windows import AGREEMENT_SIGMA, window_sum
 
 _DEPARTURE_BINS = 15
+"""Bins over which two parabolas are compared. Fewer would let noise stop the widening."""
 _PARABOLA_KERNELS = [savgol_coeffs(bins, 2) for bins in (5, 9, 13, 19)]
+
+
+_LEAST_GAIN = 0.8
+"""A parabola must lower the variance to this share, or it only blurs."""
+_WORST_DEPARTURE = 1e3
+"""It stands for a bin that is missing, and keeps the running sum finite."""
+_BIAS_SHARE = 0.75
+"""Of the squared departure from the narrower parabola, which is taken for the wider one's squared bias."""
 
 
 def denoise(
@@ -21,16 +30,18 @@ def denoise(
     best, best_variance = value.copy(), variance.copy()
     narrower, narrower_variance, growing = value, variance, variance > wanted_sigma**2
     for kernel in _PARABOLA_KERNELS:
-        if not growing.any() or kernel.size > value.size or kernel @ kernel * correlation_bins > 0.8:
+        if not growing.any() or kernel.size > value.size or kernel @ kernel * correlation_bins > _LEAST_GAIN:
             continue
         wider = np.convolve(value, kernel, "same")
         wider_variance = np.convolve(variance, kernel**2, "same") * correlation_bins
         gained = narrower_variance - wider_variance
-        departure = np.where(gained > 0, np.fmin((wider - narrower) ** 2 / gained, 1e3), 1e3)
+        departure = np.where(
+            gained > 0, np.fmin((wider - narrower) ** 2 / gained, _WORST_DEPARTURE), _WORST_DEPARTURE
+        )
         departure = window_sum(departure, _DEPARTURE_BINS) / _DEPARTURE_BINS
         growing &= departure < AGREEMENT_SIGMA**2
         np.copyto(best, wider, where=growing)
-        np.copyto(best_variance, wider_variance + 0.75 * departure * gained, where=growing)
+        np.copyto(best_variance, wider_variance + _BIAS_SHARE * departure * gained, where=growing)
         growing &= wider_variance > wanted_sigma**2
         narrower, narrower_variance = wider, wider_variance
     return best, best_variance

@@ -19,10 +19,13 @@ from hsrl_processing.signals import Signal, Signals
 from hsrl_processing.windows import runs, window_sum
 
 _SIGNIFICANT = 5.0
+"""In sigmas. Noise alone does not reach it in a day of profiles."""
 _WORST_AMPLIFICATION = 2.5
 """A forward solution that magnifies errors by more than this is on its way to diverging."""
 _MEAN_M = 150.0
+"""The window in which a weak signal is judged."""
 _SEARCH_M = (2000.0, 15000.0)
+"""Where clear air is sought: above the boundary layer and below the stratospheric aerosol."""
 _CIRRUS_BELOW_C = -20.0
 """In warmer air, only the lidar ratio could tell thin ice from dust."""
 _RATIO_SIGMA = 0.1

@@ -64,12 +64,14 @@ chance."""
 _MULTIPLES = np.linspace(0.0, 2.0, 21)
 """The grid of k."""
 _MULTIPLE_BIAS = 0.1
+"""A real filter's change with height has not quite the typical shape."""
 
 _TRANSMITTANCE_SIGMA, _GUESSED_TRANSMITTANCE_SIGMA = 0.004, 0.01
 """What errors of the temperature do to T_m, with a sounding and without."""
 _LOSS_SIGMA_PER_M, _GUESSED_LOSS_SIGMA_PER_M = 1e-6, 5e-6
 """What they do to the slope of the molecular signal."""
 _HAZE_LIDAR_RATIO_SCATTER = 0.3
+"""Relative. Haze has 35 to 65 sr."""
 
 
 class CleanAir(NamedTuple):

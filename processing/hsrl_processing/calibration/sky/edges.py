@@ -47,6 +47,7 @@ _GREATEST_MISFIT, _MISFIT_BINS = 1.3, 15.0
 """Noise alone seldom gives a larger reduced chi-square. Any excess is correlated over about this many
 bins."""
 _OUTLIER_SIGMA = 3.0
+"""A window this far from the others holds more than two kinds of air."""
 _LINEAR_BINS, _LONGEST_STEP_BINS, _MOST_STEPS = 0.2, 4.0, 4
 """The fit is exact enough for a delay below the first, and means nothing beyond the second."""
 

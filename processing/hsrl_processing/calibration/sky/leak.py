@@ -17,11 +17,17 @@ from hsrl_processing.averaging import segment_means
 from hsrl_processing.signals import Signal, Signals
 
 _SIGMAS = 5.0
+"""Thousands of windows are tried in each block, and a false alarm costs the block."""
 _NEAREST_STEP_M = 200.0
+"""Nearer, the beam is still entering the field of view."""
 _FARTHEST_BLIND_M = 1000.0
+"""No lidar is blind beyond this."""
 _LEAST_OVERLAP = 0.25
+"""Steps are sought from where the molecular signal has this share of its level further out."""
 _CELL_M = 15.0
+"""Bins are merged to this, so that the tests do not depend on the recorder."""
 _STEP_CELLS = (2, 6, 18)
+"""The windows for a step, from the edge of a cloud to that of a haze layer."""
 _LEAST_STEP = 0.06
 """A strong inversion that the sounding lacks changes the air's density by half of this."""
 LARGEST_CORRECTED_LEAKAGE = 0.1
@@ -34,11 +40,17 @@ _GREATEST_LIDAR_RATIO_SR = 200.0
 _NEAREST_RATIO_M = 1000.0
 """Nearer, the two channels may differ in overlap."""
 _RATIO_CELLS = 20
+"""The window in which the channels are compared."""
 _IMPOSSIBLE_RATIO = 1.3
+"""A gain drifts by less than this. Off the line, the ratio more than doubles."""
 _NEAREST_FADE_M = 500.0
+"""Nearer, a falling overlap could pass for fading."""
 _FADE_CELLS = 18
+"""The window for fading, which is slow."""
 _FADE_WINDOWS = 10
+"""Half-overlapping windows in each of the two stretches."""
 _LEAST_FADE = 0.25
+"""Of the logarithm of the signal. Errors of the atmosphere and the overlap make less."""
 _LIDAR_RATIO_SPREAD = 5.0
 """Two kinds of aerosol with the same backscatter differ in extinction by this factor at most."""
 

@@ -40,6 +40,7 @@ rejection."""
 
 
 _SURE_SIGMAS = 3.0
+"""A leakage is surely above or below a limit if it is this far from it."""
 _LIGHT: dict[str, Light] = {"molecular": "filtered", "perpendicular": "crossed", "wide_fov": "same"}
 
 

@@ -24,6 +24,7 @@ _CALIBRATION_M = 1000.0
 _UNDETECTED_EXTINCTION = 2e-6
 """In 1/m: what air that is called clear may still hold."""
 _FAINTEST_BACKSCATTER = 1e-8
+"""In 1/(m sr). Fainter bins would make the lidar ratio singular."""
 
 
 @dataclass(frozen=True, eq=False)

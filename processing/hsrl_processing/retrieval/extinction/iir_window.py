@@ -16,13 +16,16 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.retrieval.extinction.stencil import Stencil
 
 BOUNDS_SR = (0.0, 100.0)
+"""Those of Xiao et al. (2020)."""
 
 _CORNER_SR = 0.02
 """|d| is taken as sqrt(d^2 + corner^2), which has a gradient at zero."""
 _MOST_STEPS = 40
+"""Newton steps converge in about ten. This limit only ends a fit that does not."""
 _CONVERGED = 1e-5
 """The fall in cost, per feature bin, that ends the iteration."""
 _DRAWS = 24
+"""Random vectors that estimate each variance, which they do to about 30 %."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from hsrl_processing.arrays import Floats
 
 _BLUR_BINS = 41
+"""The window in which the blur is estimated. A mean square needs some tens of bins."""
 _GREATEST_LIDAR_RATIO_SR = 100.0
+"""It bounds the noisy ratio that scales the blur."""
 
 
 def smooth(

@@ -16,6 +16,20 @@ from hsrl_processing.windows import midpoint_sum
 
 _LOWEST_ITERATIVE_TOP_M = 1000.0
 """With nothing to compare with, a slow approach to full overlap looks like extinction up to about here."""
+_LEVEL_TOLERANCE, _LEVEL_WINDOW = 0.005, 1.05
+"""The overlap is complete where it rises by less than the first. Its level is taken within this factor of
+there."""
+_WORST_BIN_VARIANCE = 0.01
+"""Relative. The logarithm of a noisier bin is biased."""
+_NEAR_PEAK, _FIT_REACH, _LEAST_BINS = 0.97, 2.5, 20
+"""The fit starts where the molecular signal has this share of its peak, and ends at this multiple of that
+range."""
+_TAIL_RATES, _TAIL_POWERS = np.geomspace(1, 8, 10), (1, 2, 3)
+"""The candidates for (r_start / L)^n and n, which span the tails of biaxial and coaxial telescopes."""
+_PLAUSIBLE_SR = (10.0, 120.0)
+"""No aerosol is known outside these."""
+_CHANGE_IN_ZONE = 0.15
+"""Relative: how much a boundary layer's lidar ratio usually differs from that at the zone's top."""
 
 
 def iterative_estimate(
@@ -36,8 +50,8 @@ def iterative_estimate(
     transmission = np.exp(-lidar_ratio * path)
     sums = RatioSums(normalized, normalized.molecular, transmission, None, clear_to_m)
     lowest_m = max(settings.lowest_range_m, _LOWEST_ITERATIVE_TOP_M)
-    full_m = settings.full_overlap_m or sums.levels_off_m(0.005, lowest_m)
-    level, level_sigma = sums.ratio(full_m / 1.05, 1.05 * full_m)
+    full_m = settings.full_overlap_m or sums.levels_off_m(_LEVEL_TOLERANCE, lowest_m)
+    level, level_sigma = sums.ratio(full_m / _LEVEL_WINDOW, _LEVEL_WINDOW * full_m)
     if not level_sigma < WORST_PLATEAU_SIGMA:
         return None
     relative_variance = normalized.molecular_variance / normalized.molecular**2
@@ -73,15 +87,17 @@ def _lidar_ratio_at_top(
     """
     prior, prior_sigma = settings.assumed_lidar_ratio, settings.assumed_lidar_ratio / 2
     range_m, variance = normalized.grid.range_m, normalized.molecular_variance / normalized.molecular**2
-    usable = (variance < 0.01) & (normalized.molecular > 0) & (range_m >= settings.lowest_range_m)
+    usable = (
+        (variance < _WORST_BIN_VARIANCE) & (normalized.molecular > 0) & (range_m >= settings.lowest_range_m)
+    )
     usable &= range_m < min(clear_to_m, TRIAL_TOPS_M[-1])
     assured = np.where(usable, normalized.molecular * (1 - 2 * np.sqrt(variance)), 0)
-    start_m = max(range_m[np.argmax(assured > 0.97 * assured.max())], _LOWEST_ITERATIVE_TOP_M / 2)
-    usable &= (range_m >= start_m) & (range_m < max(2.5 * start_m, 1.5 * _LOWEST_ITERATIVE_TOP_M))
-    if usable.sum() < 20:
+    start_m = max(range_m[np.argmax(assured > _NEAR_PEAK * assured.max())], _LOWEST_ITERATIVE_TOP_M / 2)
+    usable &= (range_m >= start_m) & (range_m < max(_FIT_REACH * start_m, start_m + _LOWEST_ITERATIVE_TOP_M))
+    if usable.sum() < _LEAST_BINS:
         return prior, prior_sigma
     weight = 1 / (variance[usable] * normalized.correlation_bins)
-    rates, powers = np.meshgrid(np.geomspace(1, 8, 10), [1, 2, 3])
+    rates, powers = np.meshgrid(_TAIL_RATES, _TAIL_POWERS)
     tails = np.exp(-rates.reshape(-1, 1) * ((range_m[usable] / start_m) ** powers.reshape(-1, 1) - 1))
     terms = np.vstack([np.log(normalized.molecular[usable]) + prior * path[usable], -path[usable], tails])
     terms = (terms - (terms @ weight / weight.sum())[:, None]) * np.sqrt(weight)
@@ -94,6 +110,6 @@ def _lidar_ratio_at_top(
     inflation = max(misfit[best] / weight.size, 1) + information[best] * (extinction_sigma / backscatter) ** 2
     precision = information[best] / inflation + prior_sigma**-2
     found = prior + score[best] / inflation / precision
-    if not 10 < found < 120:
+    if not _PLAUSIBLE_SR[0] < found < _PLAUSIBLE_SR[1]:
         return prior, prior_sigma
-    return float(found), float(np.hypot(precision**-0.5, 0.15 * found))
+    return float(found), float(np.hypot(precision**-0.5, _CHANGE_IN_ZONE * found))

@@ -10,6 +10,11 @@ NODES_M = np.geomspace(25, 8000, 300)
 """A running estimate is kept at these ranges, so that it outlives a change of the range grid."""
 
 _DRIFT_PER_ROOT_HOUR = 0.02
+"""The relative change of the overlap zone's length in one hour, as the room's temperature moves the beam."""
+_LONGEST_DRIFT_H = 100.0
+"""The alignment does not wander further than it does in this time."""
+_REALIGNMENT_SIGMAS = 3.0
+"""A larger change than this is followed at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,7 @@ class OverlapEstimate:
     def drift(self, time: float) -> Floats:
         """The variance of ln O that a random walk of the zone's length adds by `time`."""
         slope = np.nan_to_num(np.gradient(self.logarithm)) / np.log(NODES_M[1] / NODES_M[0])
-        hours = min(abs(time - self.time) / 3600, 100)
+        hours = min(abs(time - self.time) / 3600, _LONGEST_DRIFT_H)
         return np.asarray(hours * (_DRIFT_PER_ROOT_HOUR * slope) ** 2)
 
 
@@ -45,7 +50,7 @@ def follow_overlap(running: OverlapEstimate | None, new: OverlapEstimate) -> Ove
         return new
     innovation = new.logarithm - running.logarithm
     prior = running.variance + running.drift(new.time)
-    prior += np.maximum(innovation**2 - 9 * (prior + new.variance), 0)
+    prior += np.maximum(innovation**2 - _REALIGNMENT_SIGMAS**2 * (prior + new.variance), 0)
     gain = np.nan_to_num(prior / (prior + new.variance), nan=1.0)
     logarithm = new.logarithm - (1 - gain) * np.nan_to_num(innovation)
     variance = gain * new.variance
