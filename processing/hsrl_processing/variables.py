@@ -72,7 +72,7 @@ VARIABLES: dict[str, Variable] = {
     "aerosol_optical_depth": Variable(
         "Cloud-screened aerosol optical depth",
         axis=None,
-        comment="Vertical, of the aerosol layers and the faint haze. Missing if the column is hidden or undetermined.",
+        comment="Vertical, of aerosol layers and faint haze. Missing if hidden or undetermined.",
     ),
     "aerosol_optical_depth_uncertainty": Variable(
         "One-sigma uncertainty of the aerosol optical depth", axis=None

@@ -106,8 +106,8 @@ class Calibration(Section):
     perpendicular_gain: float | None = Field(
         None,
         gt=0,
-        description="Signal of the perpendicular channel over that of the parallel channel, for the same light."
-        " Left out: there is no depolarization.",
+        description="Signal of the perpendicular channel over that of the parallel channel,"
+        " for the same light. Left out: there is no depolarization.",
     )
     molecular_gain: float | None = Field(
         None,
