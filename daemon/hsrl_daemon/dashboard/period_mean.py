@@ -29,7 +29,7 @@ from hsrl_processing.variables import VARIABLES
 
 _PARTS = ("", "_uncertainty", "_uncertainty_random", "_uncertainty_systematic")
 MEAN_SOURCES = (
-    *(name + part for name in HEADLINE for part in _PARTS if name + part in VARIABLES),
+    *(name + part for name in HEADLINE for part in _PARTS),
     *("feature_class", "quality", "block_quality"),
 )
 _POOLED = ("extinction", "lidar_ratio")

@@ -1,10 +1,12 @@
 """Archived days, folders of reprocessed files, and what survives a restart."""
 
 import asyncio
+import itertools
 import json
 import os
 import struct
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -20,6 +22,7 @@ from hsrl_daemon.logbook import Logbook, day_path, parse_entries
 from hsrl_daemon.mqtt import payloads
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.formats.product.file import write_products
+from hsrl_processing.product import Provenance
 from tests.daemon.dashboard.station import SITE, START, product, profile
 from tests.support.paths import SAMPLES
 from tests.support.service import until
@@ -85,6 +88,23 @@ async def test_reprocessed_files_of_any_name_give_their_days_and_no_alarm(tmp_pa
         assert "\n2505,2e-06,2e-07," in await answer.text()
         for period in (f"start=0&end={10**16}", "start=0&end=1000", "start=5&end=5"):
             assert (await (await client.get(f"/api/mean?site=alpha&{period}")).json()).keys() == {"notes"}
+
+
+async def test_the_mean_takes_the_parts_of_the_uncertainty_and_the_pooling_from_the_files(tmp_path):
+    settings = Provenance('{"processing": {"joint": {"window_s": 120}}}', "{}", "")
+    blocks = [replace(product(n, bins=100), provenance=settings) for n in range(2)]
+    for made, name in itertools.product(blocks, ("backscatter", "extinction")):
+        made.values[f"{name}_uncertainty_random"][:] = made.values[name] * 0.08
+        made.values[f"{name}_uncertainty_systematic"][:] = made.values[name] * 0.06
+    write_products(tmp_path / "day.nc", SITE, blocks)
+    async with served(tmp_path) as client:
+        mean = await (
+            await client.get(f"/api/mean?site=alpha&start={NOON_MS}&end={NOON_MS + 240_000}")
+        ).json()
+    # The two blocks share half of the data of their extinction.
+    for name, random_share in (("backscatter", 1 / 2), ("extinction", 3 / 4)):
+        relative = mean[f"{name}_uncertainty"][-1] / mean[name][-1]
+        assert relative**2 == pytest.approx(random_share * 0.08**2 + 0.06**2, rel=1e-4)
 
 
 async def test_a_dashboard_with_a_broker_alone_averages_what_it_has():
