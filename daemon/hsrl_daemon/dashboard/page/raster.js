@@ -54,6 +54,8 @@ export function paint(canvas, view, field, palette, look) {
   const pixels = new Uint32Array(image.data.buffer);
   const [bottom, top] = view.heights;
   const noSignal = pixel(look.classes.find(({ code }) => code === look.no_signal).colour);
+  // Clear air has no particle properties, but it has a signal: where that is missing, it was not measured.
+  const clearAir = look.headline.includes(field) ? WHITE : noSignal;
   const warning = pixel(look.colours.flagged);
   const grain = Math.round(width / canvas.clientWidth);
   for (const [block, left, right] of spans(view, width)) {
@@ -61,7 +63,7 @@ export function paint(canvas, view, field, palette, look) {
     for (let y = 0; y < height; y++) {
       const bin = binAt(block, top - ((y + 0.5) / height) * (top - bottom));
       const colour = bin < 0 ? MISSING : palette[values[bin]];
-      const ground = flagged ? FLAGGED_GROUND : classes[bin] === look.clear ? WHITE : noSignal;
+      const ground = flagged ? FLAGGED_GROUND : classes[bin] === look.clear ? clearAir : noSignal;
       for (let x = left; x < right; x++) {
         const hatched = flagged && (y < FLAG_BAR_PX * grain || (x - y + height) % (7 * grain) < grain);
         pixels[y * width + x] = hatched ? warning : colour || ground;
