@@ -13,7 +13,7 @@ from tests.soak import faults, ledger
 from tests.soak.run import endure
 from tests.soak.world import world
 
-ENDS_THE_PROCESS = ("restart", "start_in_1970", "kill_without_broker")
+ENDS_THE_PROCESS = ("restart", "start_in_1970", "kill_without_broker", "hold_across_a_restart")
 
 
 def schedule(made, random, days, kills, tally):

@@ -7,6 +7,7 @@ from functools import partial
 
 import h5py
 
+from hsrl_drivers.simulated.bss import Button
 from hsrl_drivers.simulated.faults import Fault
 
 
@@ -90,6 +91,54 @@ async def reader(world, _):
         assert file["backscatter"][-1].size
 
 
+async def _stays_dark(world, random, meanwhile=None):
+    """Not one pulse leaves, for some blocks."""
+    laser = world.bench.transmitter.laser
+    await world.until(lambda: not laser.emitting)
+    laser.advance()
+    shots = laser.emitted_shots
+    await world.clock.sleep(random.uniform(240, 600))
+    if meanwhile:
+        await meanwhile(world, random)
+        await world.until(lambda: world.subscriber.status["state"] in ("held", "fault"))
+    laser.advance()
+    assert laser.emitted_shots == shots, "light left during a hold or after a stop by hand"
+
+
+async def rain(world, random, report="1"):
+    """The sensor reports rain, or with no `report` falls silent."""
+    world.rain = report
+    await _stays_dark(world, random)
+    await world.until(lambda: "held" in world.subscriber.summaries[-1]["flags"])
+    assert report or "input_silent" in world.subscriber.status["alarms"]
+    world.rain = "0"
+
+
+async def hold_across_a_restart(world, random):
+    await world.hsrl("command", "hold", "visitors")
+    await _stays_dark(world, random, meanwhile=_restart_unheard)
+    await world.hsrl("command", "release", "visitors")
+
+
+async def _restart_unheard(world, random):
+    """The subscriber must not take the last word of the old process for the new one's."""
+    await stop(world, random)
+    await world.start()
+    world.subscriber.status = {"state": "", "alarms": ""}
+
+
+async def by_hand(button, world, random):
+    """A person stops the laser at its panel. Only a person undoes that."""
+    world.bench.transmitter.laser.press(button)
+    await _stays_dark(world, random)
+    await world.until(lambda: world.subscriber.status["state"] == "fault")
+    await world.hsrl("command", "clear-fault")
+
+
+async def watched_folder(world, random):
+    await world.follower.endure(random)
+
+
 async def device(name, fault, world, random):
     if name == "digitizer" and fault is not Fault.SILENCE:
         async with world.no_frame_in_flight():
@@ -111,6 +160,9 @@ def catalogue(bench):
     return {
         **{fault.__name__: fault for fault in plain},
         "kill_without_broker": partial(broker_down, meanwhile=kill),
+        **{fault.__name__: fault for fault in (rain, hold_across_a_restart, watched_folder)},
+        "silent_input": partial(rain, report=None),
+        **{f"hand {button.name.lower()}": partial(by_hand, button) for button in Button},
         **{
             f"{name} {fault}": partial(device, name, fault)
             for name, emulator in bench.emulators.items()

@@ -49,6 +49,7 @@ def audit(world):
         "blocks received without a flag": sum(not each["flags"] for each in first_heard.values()),
         "repeats, exposed by their ids": len(world.subscriber.summaries) - len(first_heard),
         "largest error of an unflagged time, s": round(max(label_errors_s), 1),
+        "profiles taken from a watched folder": len(world.follower.written),
         "log lines": len(world.log),
     }
     problems = {
@@ -63,6 +64,7 @@ def audit(world):
         "files set aside": list(data.glob("damaged/*")),
         "tracebacks": sum("Traceback" in line for line in world.log)
         - sum("ArithmeticError: poisoned" in line for line in world.log),
+        **world.follower.problems(),
     }
     return figures, {name: found for name, found in problems.items() if found}
 

@@ -14,6 +14,7 @@ import psutil
 
 from hsrl_drivers.simulated.bench import Bench
 from hsrl_drivers.simulated.clock import SharedClock
+from tests.soak.folder import WatchedFolder
 from tests.support.broker import Mosquitto
 from tests.support.service import until
 from tests.support.simulated import write_site_file
@@ -53,6 +54,9 @@ class World:
         self.folder, self.clock, self.bench, self.broker = folder, clock, bench, broker
         self.subscriber = subscriber
         self.process = None
+        self.follower = WatchedFolder(folder)
+        self.rain = "0"
+        """What the rain sensor keeps writing to its file. None while it is silent."""
         self.log, self.journalled = [], None
         self.excused = set()
         """Frames that were on their way when the service was killed."""
@@ -121,6 +125,13 @@ class World:
                 figures = process.memory_info().rss / 1e6, process.num_threads(), process.num_fds()
                 self.usage.append((self.clock.monotonic(), process.pid, *figures))
 
+    async def report_rain(self):
+        while True:
+            if self.rain:
+                (self.folder / "rain.new").write_text(self.rain)
+                (self.folder / "rain.new").replace(self.folder / "rain")
+            await asyncio.sleep(0.1)
+
     async def _follow(self, stream):
         async for line in stream:
             self.journalled = line.decode().strip()
@@ -149,13 +160,15 @@ async def world(folder, speed, bins, shots, seed):
         }
         sections["digitizer"]["shots"] = shots
         sections["control"]["restart_after_power_loss"] = True
+        sections["control"]["inputs"] = {"rain": {"file": "rain", "silent_after_s": 3 * speed}}
         write_site_file(folder, sections)
         made = World(folder, clock, bench, broker, subscriber)
-        watching = asyncio.create_task(made.watch())
+        chores = [asyncio.create_task(chore) for chore in (made.watch(), made.report_rain())]
         try:
             yield made
         finally:
-            watching.cancel()
-            await asyncio.wait([watching])
+            for chore in chores:
+                chore.cancel()
+            await asyncio.wait(chores)
             if made.process and made.process.returncode is None:
                 await made.end(9)
