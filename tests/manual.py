@@ -18,7 +18,7 @@ One TOML site file describes a station. [config/](../config) has commented examp
 [files only](../config/files-only.toml). Paths are relative to the site file. An unknown key or a wrong value
 is refused by name before any device is touched. The service reads the file when it starts.
 
-`[site]`, `[channels]` and `[calibration]` are always needed; `hsrl run` also needs `[storage]` and
+`[site]` and `[channels]` are always needed; `hsrl run` also needs `[storage]` and
 `[digitizer]`. This page is written from the code by `make docs`.
 """
 

@@ -173,10 +173,7 @@ def _channels(
         if role := roles.get(key):
             found = zero_bins[role.name]
             zero_bin = max(0, round(role.dataset.bin_shift)) if found is None else found
-            yield (
-                "# " * (key == "perpendicular")
-                + f'{key} = {{ dataset = "{role.name}", zero_bin = {zero_bin} }}  # {role.remark}'
-            )
+            yield f'{key} = {{ dataset = "{role.name}", zero_bin = {zero_bin} }}  # {role.remark}'
         elif key in ("parallel", "molecular"):
             yield f'{key} = {{ dataset = "no_{key}_found" }}  # CHECK: no 532 nm dataset is left for it'
     if len({role.dataset.bin_width_m for role in roles.values()}) > 1:

@@ -136,11 +136,12 @@ class Survey:
         if not {parallel, molecular} <= self._segments.keys():
             return None
         (both, noise), first = self._ratio(parallel, molecular), round(2 * _OVERLAP_M / _SEGMENT_M)
-        if both.shape[1] < first + _CLEAR_AIR_SEGMENTS:
+        stop = both.shape[1] * 2 // 3  # further on, an error of the background bends the ratio
+        if stop < first + _CLEAR_AIR_SEGMENTS:
             return None
         windows = np.lib.stride_tricks.sliding_window_view
-        level = windows(both[:, first:], _CLEAR_AIR_SEGMENTS, axis=1).mean(axis=2)
-        error = np.sqrt(windows(noise[:, first:] ** 2, _CLEAR_AIR_SEGMENTS, axis=1).sum(axis=2))
+        level = windows(both[:, first:stop], _CLEAR_AIR_SEGMENTS, axis=1).mean(axis=2)
+        error = np.sqrt(windows(noise[:, first:stop] ** 2, _CLEAR_AIR_SEGMENTS, axis=1).sum(axis=2))
         error /= _CLEAR_AIR_SEGMENTS
         surely_below = np.where(error < _CLEAR_AIR_PRECISION, level * (1 + 2 * error), np.inf)
         seen = surely_below[np.isfinite(surely_below).any(axis=1)]

@@ -133,9 +133,8 @@ def test_a_draft_loads_and_says_what_to_check(saved):
     text, roles, site = drafted(
         saved, ultraviolet.replace("BT0", "BT7"), ANALOG + ' "Iodine"', crossed, ANALOG
     )
-    assert roles == {"parallel": "BT0#2", "molecular": "BT0#1"}
+    assert roles == {"parallel": "BT0#2", "molecular": "BT0#1", "perpendicular": "BT1"}
     assert (site.name, site.latitude, site.altitude_m) == ("sao_paul", -23.3, 757)
-    assert '# perpendicular = { dataset = "BT1"' in text
     assert '"BT0#1", zero_bin = 0 }  # CHECK: by its label' in text
 
 
