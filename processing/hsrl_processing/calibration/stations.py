@@ -10,7 +10,7 @@ import numpy as np
 
 from hsrl_processing.calibration.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.history import CalibrationHistory, Entry, NewerFormatError, Record
-from hsrl_processing.errors import FormatError
+from hsrl_processing.errors import ConfigError, FormatError
 from hsrl_processing.formats.raw_archive import read_raw
 from hsrl_processing.formats.station_files import StationFiles
 from hsrl_processing.settings import StationSettings
@@ -107,6 +107,10 @@ def _overlaid(station: Station, entry: Entry, record: Record) -> Station:
         keys = {"dark": Path(entry.profiles_path.name)}
     elif record.procedure == "off_line":
         station = replace(station, off_line=tuple(read_raw(entry.profiles_path)), differential_overlap=None)
+        try:  # the site file's channels may have changed since
+            off_line_calibration(station)
+        except ConfigError as error:
+            raise FormatError(entry.profiles_path, str(error)) from None
         keys = {"off_line": Path(entry.profiles_path.name)}
     else:
         gain = "perpendicular_gain" if record.procedure == "depolarization" else "molecular_gain"

@@ -88,6 +88,14 @@ def test_recorded_files_replace_the_site_files_table(tmp_path):
     assert len(stations.at(end).off_line) == 2
 
 
+def test_a_record_that_no_longer_fits_the_site_file_is_passed_over(tmp_path, caplog):
+    _, end = from_files(tmp_path)
+    site_file = tmp_path / "site.toml"
+    site_file.write_text(site_file.read_text().replace('"BT2"', '"BT7"'))
+    assert not Stations(load_settings(site_file)).at(end).off_line
+    assert "has no dataset BT7" in caplog.text
+
+
 @pytest.mark.parametrize("frequency_ghz", [0.0, 0.7])
 def test_files_on_the_line_or_its_flank_are_refused(tmp_path, frequency_ghz):
     with pytest.raises(HsrlError, match="the filter still absorbs"):

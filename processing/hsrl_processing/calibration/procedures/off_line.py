@@ -10,10 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hsrl_processing.calibration.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.estimate import Estimate, weighted_sum
 from hsrl_processing.calibration.procedures.findings import Findings
 from hsrl_processing.calibration.procedures.iodine_scan import product_in_force
-from hsrl_processing.errors import RetrievalError
+from hsrl_processing.errors import ConfigError, RetrievalError
 from hsrl_processing.profile import Profile
 from hsrl_processing.signals import Signals
 
@@ -62,6 +63,10 @@ def evaluate_off_line(findings: Findings, profiles: Sequence[Profile], locked: S
                 f" {bases_m[index]:g} m, as if the filter removed a layer's return; check that the laser is"
                 " off the iodine line, and check the alignment"
             )
+    try:  # every block will ask the same of them
+        off_line_calibration(replace(findings.station, off_line=tuple(profiles)))
+    except ConfigError as error:
+        raise RetrievalError(str(error).removeprefix("calibration.off_line: ")) from None
     findings.profiles = profiles
     nearest = needed[0]
     message = f"differential overlap {curve[nearest] - 1:+.1%} at {bases_m[nearest] + _STEP_M / 2:g} m"
