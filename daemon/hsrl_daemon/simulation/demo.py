@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import asdict
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from hsrl_daemon.service.checkpoint import CHECKPOINT_FILE, Checkpoint
 from hsrl_daemon.service.service import Service
 from hsrl_drivers.clock import SystemClock
 from hsrl_drivers.simulated.bench import Bench
+from hsrl_drivers.simulated.flaws import Flaws
 from hsrl_drivers.simulated.paced_clock import PacedClock
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import FeatureClass, flag_names
@@ -28,6 +30,21 @@ from hsrl_processing.profile import block_start
 from hsrl_processing.settings.storage import STATE_FOLDER
 
 SITE_FILE = "demo.toml"
+FLAWS = Flaws(
+    molecular_gain_error=0.02,
+    molecular_gain_drift=0.005,
+    filter_leak=0.001,
+    cross_talk_to_perpendicular=0.005,
+    cross_talk_to_parallel=0.005,
+    perpendicular_delay_bins=-0.3,
+    molecular_delay_bins=0.3,
+    pmt_tail=1e-4,
+    sounding_error_k=1.0,
+    multiple_scattering=True,
+    zero_bin=8,
+    outgoing_pulse="normal",
+)
+"""Those of a well-kept lidar. Differential overlap is left out, since the demo has no off-line files."""
 
 _BLOCK = timedelta(seconds=120)
 _STARTS_AGO = timedelta(hours=12)
@@ -47,7 +64,7 @@ async def run_demo(
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(clock)
         broker = broker or await stack.enter_async_context(embedded_broker())
-        bench = await stack.enter_async_context(Bench(clock))
+        bench = await stack.enter_async_context(Bench(clock, flaws=FLAWS))
         config = _write_site_file(bench, storage, speed, broker)
         show = _Show(config, clock, blocks)
         show.service.stop_on_signals()
@@ -67,7 +84,7 @@ def _write_site_file(bench: Bench, storage: dict[str, Any], speed: float, broker
         "processing": {"block_seconds": _BLOCK.seconds, "max_range_m": 15000},
         "storage": storage | {"directory": ".", "low_space_gb": 1},
         "mqtt": parse_broker(broker).model_dump(include={"host", "port"}),
-        "simulation": {"speed": speed},
+        "simulation": {"speed": speed, "flaws": asdict(FLAWS)},
     }
     (folder / SITE_FILE).write_text(tomli_w.dumps(sections))
     return load_config(folder / SITE_FILE)
