@@ -12,6 +12,7 @@ from hsrl_daemon.control.commands import Request
 from hsrl_daemon.control.states import State
 from hsrl_daemon.events import Event
 from hsrl_daemon.mqtt.signals import SignalsMessage
+from hsrl_daemon.service.estimates import ESTIMATES
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.settings.instrument import ChannelName
 from hsrl_processing.variables import VARIABLES
@@ -126,6 +127,7 @@ _HOUSEKEEPING = _payload(
         **{f"cell_{part}_heater_percent": _reading("Of full power.") for part in ("body", "finger")},
         "laser_coolant_temperature_c": _reading("Of the pulsed laser."),
         "laser_lamp_shots": _reading("The flashlamp's counter."),
+        **{name: _reading(f"{VARIABLES[name].long_name}, in the latest block.") for name in ESTIMATES},
         **_DISK,
     },
     patternProperties={

@@ -34,6 +34,12 @@ TRENDS = {
     "laser_lamp_shots": Trend("Flashlamp", "million shots", 2, "laser", 1e-6),
     "duty_cycle": Trend("Shots recorded", "%", 1, "digitizer", 100),
     "disk_free_bytes": Trend("Disk free", "GB", 1, None, 1e-9),
+    "molecular_gain": Trend("Molecular gain", "", 3, None),
+    "filter_leakage": Trend("Filter leakage", "%", 2, None, 100),
+    "cross_talk": Trend("Cross-talk", "%", 2, None, 100),
+    "molecular_delay": Trend("Molecular delay", "bins", 2, None),
+    "perpendicular_delay": Trend("Perpendicular delay", "bins", 2, None),
+    "wide_fov_delay": Trend("Wide channel delay", "bins", 2, None),
     # A channel is recorded in one of the two units, and the page shows only the trends that have values.
     **{
         f"{channel}_{quantity}_{unit.lower()}": Trend(f"{channel.capitalize()} {label}", unit, 3, None)

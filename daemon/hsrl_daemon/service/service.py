@@ -23,6 +23,7 @@ from hsrl_daemon.mqtt.outbox import Outbox
 from hsrl_daemon.mqtt.publisher import Publisher
 from hsrl_daemon.service import systemd
 from hsrl_daemon.service.acquisition import Acquisition
+from hsrl_daemon.service.estimates import EstimateWatch
 from hsrl_daemon.service.folder.follower import Follower
 from hsrl_daemon.service.monitor import Monitor
 from hsrl_daemon.service.production import Production
@@ -88,6 +89,7 @@ class Service:
         self._instrument.listen_to_line_searches(self._logbook.add_line_search)
         self._monitor = Monitor(config, clock, self._logbook, self.publisher)
         self._usability = Usability(events)
+        self._estimates = EstimateWatch(events)
         self._upkeep = Upkeep(clock, events, archive)
         self._repair = Repair(config, clock, events, archive, self._upkeep)
         self.quicklooks = Quicklooks(config.require_storage().directory, events)
@@ -264,7 +266,7 @@ class Service:
             await self.quicklooks.draw_next()
 
     def _send_housekeeping(self, readings: Flat, profile: Profile | None) -> None:
-        self._monitor.report(readings | self._upkeep.disk, profile)
+        self._monitor.report(readings | self._upkeep.disk | self._estimates.readings, profile)
 
     def _submit(self, block: Block) -> None:
         # The search for the line is a part of every start, until it fails or the lock is lost.
@@ -280,6 +282,7 @@ class Service:
     def _produced(self, product: Product) -> None:
         self._last_block = product.time, self._clock.monotonic()
         self._summary = payloads.summary(product)
+        self._estimates.judge(product)
         self._usability.judge(product)
         self._changed.set()
         self._on_product(product)

@@ -37,7 +37,11 @@ def demo(tmp_path_factory):
         client.subscribe("hsrl/demo/#")
         client.loop_start()
         with running("demo", "--broker", broker.address, "--data-dir", folder) as process:
-            while not (heard["summary"] and heard["status"][-1]["last_block_time"]):
+            while not (
+                heard["summary"]
+                and heard["status"][-1]["last_block_time"]
+                and "molecular_gain" in heard["housekeeping"][-1]
+            ):
                 message = arrivals.get(timeout=200)
                 name = message.topic.rpartition("/")[2]
                 heard[name].append(
