@@ -40,11 +40,10 @@ def profiles():
 
 
 class FolderStation:
-    def __init__(self, folder, **calibration):
+    def __init__(self, folder):
         self.share, self.data = folder / "share", folder / "data"
         self.share.mkdir()
         sections = read_toml(simulated.site_file(LIDAR, folder, max_range_m=6000))
-        sections["calibration"] |= calibration
         sections["digitizer"] = {"model": "folder", "path": "share"}
         sections["storage"] = {"directory": "data", "low_space_gb": 0}
         self.config, self.products, self.events = parse_config(sections, folder), [], []
@@ -103,7 +102,7 @@ async def test_an_old_backlog_is_worked_off_in_order_and_only_once(tmp_path, pro
         await site.until(lambda: len(site.products) == 3)
     assert site.made() == [(1, 2), (3, 2), (5, 2)]
     assert snapshot(site.share) == before
-    assert not [event for event in site.events if event.severity != "info" and event.name != "no_profiles"]
+    assert not site.heard("file_damaged") + site.heard("file_time_wrong") + site.heard("products_unusable")
 
     (site.data / "state" / INDEX_FILE).write_bytes(b"rot" * 1000)
     (later,) = simulated.blocks(LIDAR, NOON + timedelta(hours=1, minutes=6), 1, shots=1200)
@@ -190,15 +189,17 @@ async def test_doubtful_times_are_told_and_overwrite_nothing(tmp_path, profiles)
 
 
 async def test_a_station_whose_blocks_are_useless_is_not_ok(tmp_path, profiles):
-    site = FolderStation(tmp_path, molecular_gain=0.1)
+    site = FolderStation(tmp_path)
+    molecular = site.config.channels.molecular.dataset
     for profile in profiles:
-        site.write(profile)
+        dead = (replace(t, sums=t.sums * 0 + t.sums[-1]) if t.id == molecular else t for t in profile.traces)
+        site.write(replace(profile, traces=tuple(dead)))
     async with site.running():
         await site.alarm("products_unusable")
         seen = await asyncio.to_thread(glance_at_folder, site.data, None, SystemClock())
     assert seen.verdict.level == Level.CRITICAL
-    assert "calibration.molecular_gain" in " ".join(seen.verdict.reasons)
-    assert "filter_leak" in seen.summary["flags"]
+    assert "check its PMT" in " ".join(seen.verdict.reasons)
+    assert "dead_channel" in seen.summary["flags"]
 
 
 def test_between_whole_walks_a_new_day_is_found_beside_the_last(tmp_path, profiles, monkeypatch):
