@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats
+from hsrl_processing.errors import HsrlError
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,16 @@ class RangeGrid:
     zenith_deg: float = 0.0
     lidar_altitude_m: float = 0.0
     """Above sea level."""
+
+    @classmethod
+    def of(cls, range_m: Floats) -> Self:
+        """The vertical grid with these bin centres."""
+        grid = cls(len(range_m), float(range_m[-1]) / (len(range_m) - 0.5)) if len(range_m) else None
+        if grid is None or not (grid.bin_width_m > 0 and np.allclose(range_m, grid.range_m, rtol=1e-4)):
+            raise HsrlError(
+                "range_m: expected the centres of evenly spaced bins, the first at half a bin width"
+            )
+        return grid
 
     @cached_property
     def range_m(self) -> Floats:

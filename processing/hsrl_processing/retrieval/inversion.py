@@ -75,8 +75,15 @@ class OverlapTransmission:
     relative_variance: Floats
 
 
+def air_part(
+    parallel: Floats, molecular: Floats, molecular_transmittance: Floats | float, leak: float
+) -> Floats:
+    """The part of the parallel channel's signal that the air returned: (M - T_a P) / (T_m - T_a)."""
+    return (molecular - leak * parallel) / (molecular_transmittance - leak)
+
+
 def normalize(signals: Signals, parallel: Signal, molecular: Signal) -> NormalizedSignals:
-    """Take the particles' leakage out of the molecular channel: b_m = (M - T_a P) / (T_m - T_a)."""
+    """Divide the channels by the return of air, and take the particles' leakage out of the molecular one."""
     air, crossed, leak = signals.molecular_return, signals.perpendicular, signals.aerosol_transmittance
     depolarization = signals.air.depolarization if crossed else 0.0
     unit = (signals.molecular_transmittance - leak) * air / (1 + depolarization)
@@ -87,7 +94,9 @@ def normalize(signals: Signals, parallel: Signal, molecular: Signal) -> Normaliz
         parallel_variance=parallel.variance / air**2,
         perpendicular=crossed.value / air if crossed else np.zeros_like(air),
         perpendicular_variance=crossed.variance / air**2 if crossed else np.zeros_like(air),
-        molecular=(molecular.value - leak * parallel.value) / unit,
+        molecular=air_part(parallel.value, molecular.value, signals.molecular_transmittance, leak)
+        * (1 + depolarization)
+        / air,
         molecular_variance=(molecular.variance + leak**2 * parallel.variance) / unit**2,
         molecular_unit=unit,
         background_sigma=float(np.sqrt(molecular.background_variance)),

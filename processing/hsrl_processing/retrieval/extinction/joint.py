@@ -12,11 +12,13 @@ time.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from hsrl_processing.arrays import Floats
 from hsrl_processing.retrieval.extinction.method import Method, Neighbour, Reach, Solution
-from hsrl_processing.retrieval.extinction.normal_equations import transmission_variance
+from hsrl_processing.retrieval.extinction.normal_equations import LayerFit, transmission_variance
 from hsrl_processing.retrieval.extinction.parameters import LIDAR_RATIO_SPREAD
 from hsrl_processing.retrieval.extinction.pooling import Neighbours, pooled_lidar_ratio
 from hsrl_processing.retrieval.layers import Inversion
@@ -55,32 +57,49 @@ def _solve(
     ]
 
 
-def _solve_block(block: Inversion, earlier: Neighbours, later: Neighbours, precision: float) -> Solution:
-    """The joint retrieval's result, with E and the features that it rests on."""
-    normalized = block.normalized
-    ratio, sigma = np.full((2, normalized.grid.range_m.size), np.nan)
-    solutions, unsure = [], np.zeros(ratio.size)
-    for layer in block.layers:
-        mean, covariance = pooled_lidar_ratio(
-            layer.equations, earlier, later, block.signals.seconds, precision
-        )
-        solutions.append(mean)
-        unsure[layer.bins] = transmission_variance(layer, mean, covariance)
+class LidarRatioProfile(NamedTuple):
+    value: Floats
+    sigma: Floats
+    parameters: list[Floats]
+    """Of each layer."""
+    transmission_variance: Floats
+    """Relative: what `sigma` does to the fitted transmission."""
+
+
+def lidar_ratio_profile(
+    layers: list[LayerFit],
+    earlier: Neighbours,
+    later: Neighbours,
+    bins: int,
+    block_s: float,
+    precision: float,
+) -> LidarRatioProfile:
+    """Of one block, pooled with its neighbours."""
+    ratio, sigma = np.full((2, bins), np.nan)
+    parameters, variance = [], np.zeros(bins)
+    for layer in layers:
+        mean, covariance = pooled_lidar_ratio(layer.equations, earlier, later, block_s, precision)
+        parameters.append(mean)
+        variance[layer.bins] = transmission_variance(layer, mean, covariance)
         ratio[layer.bins] = layer.basis @ mean
         sigma[layer.bins] = np.sqrt(np.sum(layer.basis @ covariance * layer.basis, axis=1))
     # What is left here would be the prior's value and not the sky's.
     unsupported = ~((ratio > 0) & (sigma < np.clip(ratio / 2, *_WORST_SIGMA_SR)))
     ratio[unsupported] = sigma[unsupported] = np.nan
-    overlap_transmission = block.overlap_transmission(solutions)
+    return LidarRatioProfile(ratio, sigma, parameters, variance)
+
+
+def _solve_block(block: Inversion, earlier: Neighbours, later: Neighbours, precision: float) -> Solution:
+    signals = block.signals
+    ratio = lidar_ratio_profile(block.layers, earlier, later, signals.grid.bins, signals.seconds, precision)
+    fitted = block.overlap_transmission(ratio.parameters)
     # However unsure the fit, E cannot stray further than the molecular signal itself allows.
-    unsure = np.fmin(unsure, block.direct.relative_variance)
-    overlap_transmission = replace(
-        overlap_transmission, relative_variance=overlap_transmission.relative_variance + unsure
-    )
+    unsure = np.fmin(ratio.transmission_variance, block.direct.relative_variance)
+    fitted = replace(fitted, relative_variance=fitted.relative_variance + unsure)
     particles = from_lidar_ratio(
-        normalized, overlap_transmission, block.feature, ratio, sigma, _BACKSCATTER_PRECISION
+        block.normalized, fitted, block.feature, ratio.value, ratio.sigma, _BACKSCATTER_PRECISION
     )
-    return Solution(particles, overlap_transmission, block.feature)
+    return Solution(particles, fitted, block.feature)
 
 
 METHOD = Method(_solve, _lend, _reach)

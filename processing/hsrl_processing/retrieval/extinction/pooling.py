@@ -1,6 +1,6 @@
 """The joint retrieval, step 2: add the normal equations of the same layer in neighbouring blocks."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from hsrl_processing.retrieval.extinction.normal_equations import NormalEquation
 from hsrl_processing.retrieval.extinction.parameters import PREDICTORS, uniform
 from hsrl_processing.retrieval.extinction.posterior import posterior
 
-Neighbours = Iterable[Sequence[NormalEquations]]
+Neighbours = Sequence[Sequence[NormalEquations]]
 """The layers of the blocks on one side in time, nearest first."""
 
 _SHAPE_PRECISION = 1 / 8
