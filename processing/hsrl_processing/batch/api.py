@@ -61,6 +61,8 @@ def process(  # type: ignore[misc]
             log.warning(
                 "%d of %d blocks failed, first at %s: %s", len(starts), summary.blocks, starts[0], cause
             )
+        for sentence in summary.mostly_missing():
+            log.warning("%s", sentence)
         return summary.files
 
     if output is not None:

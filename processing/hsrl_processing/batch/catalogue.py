@@ -97,6 +97,12 @@ class Catalogue:
         rows = self._database.execute(query, (first_s, last_s))
         return tuple(Entry(start_s, Path(os.fsdecode(path)), stamp) for start_s, path, stamp, _ in rows)
 
+    def first_block(self, first_s: float, last_s: float) -> tuple[Entry, ...]:
+        """The entries of the first block in this span."""
+        query = "SELECT MIN(start_s) FROM entries WHERE start_s >= ? AND start_s < ?"
+        (start_s,) = self._database.execute(query, (first_s, last_s)).fetchone()
+        return () if start_s is None else self.entries(start_s, start_s + 1)
+
     def profile_count(self) -> int:
         return int(self._database.execute("SELECT TOTAL(profiles) FROM entries").fetchone()[0])
 

@@ -20,6 +20,7 @@ from hsrl_processing.formats.atomic import write_atomically
 from hsrl_processing.formats.product.file import writing_products
 from hsrl_processing.formats.product.layout import Layout
 from hsrl_processing.pipeline import Pipeline, empty_product, look_ahead
+from hsrl_processing.pipeline.missing import why_missing
 from hsrl_processing.product import Product
 from hsrl_processing.profile import Block
 from hsrl_processing.settings import StationSettings
@@ -50,15 +51,20 @@ class ChunkResult:
     """The start of each block that failed, and why."""
     flags: dict[str, int] = field(default_factory=dict)
     """How many blocks have each flag of `block_quality`."""
+    missing: dict[str, dict[str, int]] = field(default_factory=dict)
+    """By quantity, and then by reason, how many blocks lack it."""
     skipped: dict[str, str] = field(default_factory=dict)
     dark: list[str] = field(default_factory=list)
     zero_bins: dict[str, str] = field(default_factory=dict)
     """Each wrong zero bin that half of the blocks or more show, with the start of the first of them."""
 
-    def count(self, product: Product) -> None:
+    def count(self, product: Product, settings: StationSettings) -> None:
         self.blocks += 1
         for name in flag_names(product.block_quality):
             self.flags[name] = self.flags.get(name, 0) + 1
+        for quantity, reason in why_missing(product, settings).items():
+            reasons = self.missing.setdefault(quantity, {})
+            reasons[reason] = reasons.get(reason, 0) + 1
 
     @classmethod
     def read(cls, stem: Path) -> Self | None:
@@ -128,7 +134,7 @@ class _Task:
             with writing_products(path, Layout.of(self._chunk.config.site, product)) as writer:
                 while product and writer.accepts(product):
                     writer.append(product)
-                    self.result.count(product)
+                    self.result.count(product, self._chunk.config)
                     self._on_block()
                     product = next(remaining, None)
             self.result.files.append(path.name)

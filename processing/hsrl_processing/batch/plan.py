@@ -21,6 +21,9 @@ _CHUNK_HOURS = (1, 2, 3, 6, 12, 24)
 """Each divides the day. Chunks start on its UTC multiples, so results do not depend on the worker count."""
 _CHUNK_OVER_CONTEXT = 6
 """A chunk is at least this much longer than the context on either side, which is processed twice."""
+_EARLIER_HOURS = 24
+"""A chunk also reads one block from each of these hours before it. They calibrate it if it lies under
+cloud."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,9 @@ class Plan:
         # A chunk that the span only touches still sees all its blocks, as it would in a run without a span.
         margin_s = 0 if live else self._chunk_s + context_s
         self.catalogue = Catalogue(
-            config, -math.inf if live else self._first_s - margin_s, self._last_s + margin_s
+            config,
+            -math.inf if live else self._first_s - margin_s - 3600 * _EARLIER_HOURS,
+            self._last_s + margin_s,
         )
 
     def chunks(self) -> list[PlannedChunk]:
@@ -89,7 +94,15 @@ class Plan:
 
     def _entries(self, number: int) -> tuple[Entry, ...]:
         first_s = number * self._chunk_s - self._half_block_s
-        return self.catalogue.entries(first_s - self._context_s, first_s + self._chunk_s + self._context_s)
+        hours = range(0 if self._live else _EARLIER_HOURS, 0, -1)
+        starts_s = (first_s - self._context_s - 3600 * hour for hour in hours)
+        earlier = (
+            entry for start_s in starts_s for entry in self.catalogue.first_block(start_s, start_s + 3600)
+        )
+        return (
+            *earlier,
+            *self.catalogue.entries(first_s - self._context_s, first_s + self._chunk_s + self._context_s),
+        )
 
 
 def _station_files(config: StationSettings) -> list[Path]:

@@ -23,6 +23,7 @@ from hsrl_processing.errors import ConfigError, HsrlError
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.product.folder import daily_path
 from hsrl_processing.formats.raw import raw_format
+from hsrl_processing.pipeline.missing import EVERYTHING
 from hsrl_processing.preprocessing import prepare
 from hsrl_processing.settings import StationSettings
 
@@ -46,8 +47,25 @@ class Summary:
     """By cause, the start of each block that failed."""
     flags: Counter[str] = field(default_factory=Counter)
     """How many blocks have each flag of `block_quality`."""
+    missing: dict[str, Counter[str]] = field(default_factory=dict)
+    """By quantity, and then by reason, how many blocks lack it."""
     ignored: Counter[str] = field(default_factory=Counter)
     """Input files that were left out, by kind: `damaged`, `dark` or `stray`."""
+
+    def mostly_missing(self) -> list[str]:
+        """A sentence for each quantity that most blocks lack, with the commonest reason."""
+        unusable = self.missing.get(EVERYTHING, Counter())
+        if 2 * unusable.total() > self.blocks:
+            missing = {"Nothing was retrieved": unusable}
+        else:
+            missing = {
+                f"No {name}": each + unusable for name, each in self.missing.items() if name != EVERYTHING
+            }
+        return [
+            f"{what} in {reasons.total()} of {self.blocks} blocks: {reasons.most_common(1)[0][0]}."
+            for what, reasons in missing.items()
+            if 2 * reasons.total() > self.blocks
+        ]
 
 
 def reprocess(
@@ -143,6 +161,8 @@ class _Run:
     def _count(self, result: ChunkResult) -> ChunkResult:
         self._summary.blocks += result.blocks
         self._summary.flags.update(result.flags)
+        for quantity, reasons in result.missing.items():
+            self._summary.missing.setdefault(quantity, Counter()).update(reasons)
         for mistake, start in result.zero_bins.items():
             if mistake not in self._zero_bins:
                 self._zero_bins.add(mistake)
