@@ -12,6 +12,7 @@ from hsrl_drivers.simulated.sky import Layer
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality, FeatureClass
 from hsrl_processing.pipeline import Pipeline, context, empty_product, look_ahead, steps
+from hsrl_processing.pipeline.state_file import load_state
 from hsrl_processing.profile import Condition
 from hsrl_processing.variables import VARIABLES
 from tests.support.skies import figures, observe
@@ -61,11 +62,41 @@ def test_a_restart_from_the_state_changes_nothing(method):
     assert not np.array_equal(fresh.values["extinction"], resumed[-1].values["extinction"], equal_nan=True)
 
 
-def test_the_stored_sample_of_the_state_still_loads(sky):
-    lost = without_lock(sky.blocks[-1])
-    product = Pipeline(settings(sky), SAMPLE.read_bytes()).step(lost, sky.station)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_sample_of_the_state_still_loads(sky, version):
+    lost, state = without_lock(sky.blocks[-1]), SAMPLE.with_stem(f"pipeline_state_v{version}").read_bytes()
+    assert load_state(state).neighbours[-1].layers
+    product = Pipeline(settings(sky), state).step(lost, sky.station)
     assert product.values["elastic_lidar_ratio"] == pytest.approx(25, abs=4)
     assert product.values["overlap"][80] == pytest.approx(sky.truths[-1].overlap[80], rel=0.02)
+
+
+def test_version_1_keeps_its_clear_air_calibration_and_the_rows_of_the_standard_method():
+    """The released code wrote this after two blocks of `small_sky`, whose gain the site file does not
+    give.
+    """
+    sky, state = small_sky(), SAMPLE.with_stem("pipeline_state_v1_standard").read_bytes()
+    true_gain = observe([], 1, seconds=10, dark=False).station.settings.calibration.molecular_gain
+    assert np.exp(load_state(state).sky.best("molecular_gain", 0, None)) == pytest.approx(true_gain, rel=0.02)
+    resumed, fresh = (
+        Pipeline(settings(sky), each).step(sky.blocks[2], sky.station) for each in (state, None)
+    )
+    marine = slice(10, 20)
+    assert resumed.values["backscatter"][marine].mean() == pytest.approx(3e-6, rel=0.15)
+    assert [neighbour.row.normalized.grid.bin_width_m for neighbour in load_state(state).neighbours] == [
+        60,
+        60,
+    ]
+    assert not np.allclose(resumed.values["extinction"][marine], fresh.values["extinction"][marine], atol=0)
+
+
+def small_sky():
+    keys = {"max_range_m": 3000, "extinction_method": "standard", "lidar": {"bin_width_m": 60, "bins": 500}}
+    sky = observe(LAYERS, 3, seconds=10, dark=False, **keys)
+    unknown = {"molecular_gain": None, "clear_air_range_m": (2000, 2800)}
+    science = sky.station.settings
+    science = science.model_copy(update={"calibration": science.calibration.model_copy(update=unknown)})
+    return replace(sky, station=replace(sky.station, settings=science))
 
 
 def without_lock(block):

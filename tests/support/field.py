@@ -101,6 +101,7 @@ KINDS = {
     "photon_counting": Kind(skies.sahara, photon=True, lidar={"energy_mj": 0.03, "repetition_hz": 5000}),
     "broken_cloud": Kind(skies.broken_cloud, start=NOON, profile_s=20),
     "volcanic": Kind(skies.sahara, skies.volcanic_haze),
+    "volcanic_settled": Kind(skies.sahara, skies.settled_volcanic_haze),
     "hazy": Kind(skies.cloudless, skies.thick_haze),
     "low_cloud": Kind(skies.low_cloud, start=NOON),
     "well_calibrated": Kind(skies.summer, flaws=no_errors, start=NOON),

@@ -12,15 +12,17 @@ RUN_S = 5400
 
 
 class HazyScene(Scene):
-    """`haze` holds the particles' share of the molecular backscatter at 2, 12 and 19 km."""
+    """`haze` holds the particles' share of the molecular backscatter at 2, 12 and 19 km, and the last
+    layer's width.
+    """
 
     def __init__(self, layers, start, seed, haze):
         super().__init__(layers, start, seed)
-        low, high, stratosphere = haze
+        low, high, stratosphere, width_m = haze
         self._heights_m = z = np.arange(0, 30_001, 25.0)
         troposphere = np.interp(z, (2000, 12_000, 22_000, 28_000), (low, high, high, 0))
         troposphere *= np.exp(0.25 * self._texture.field(99, 0.0, z / 3000))
-        share = troposphere + stratosphere * np.exp(-0.5 * ((z - 19_000) / 2000) ** 2)
+        share = troposphere + stratosphere * np.exp(-0.5 * ((z - 19_000) / width_m) ** 2)
         self._haze = share * air.molecular_optics(z)[0]
 
     def particles(self, unix_time, height_m):
@@ -30,15 +32,21 @@ class HazyScene(Scene):
 
 
 def faint_haze(rng):
-    return rng.uniform(0.015, 0.04), rng.uniform(0.005, 0.013), rng.uniform(0.04, 0.1)
+    return rng.uniform(0.015, 0.04), rng.uniform(0.005, 0.013), rng.uniform(0.04, 0.1), 2000
 
 
 def volcanic_haze(rng):
-    return rng.uniform(0.02, 0.04), rng.uniform(0.05, 0.12), rng.uniform(0.5, 1.2)
+    """A thick stratospheric layer, which gives 5 to 15 % at 12 km and fades into the troposphere."""
+    return *faint_haze(rng)[:2], rng.uniform(0.5, 1.2), 3400
+
+
+def settled_volcanic_haze(rng):
+    """It has sunk through the whole troposphere, so that no air is clean."""
+    return rng.uniform(0.02, 0.04), rng.uniform(0.05, 0.12), rng.uniform(0.5, 1.2), 2000
 
 
 def thick_haze(rng):
-    return rng.uniform(0.12, 0.2), rng.uniform(0.06, 0.12), rng.uniform(0.05, 0.1)
+    return rng.uniform(0.12, 0.2), rng.uniform(0.06, 0.12), rng.uniform(0.05, 0.1), 2000
 
 
 def summer(rng, cumulus=None):

@@ -14,6 +14,7 @@ from hsrl_processing.profile import into_blocks
 from hsrl_processing.settings import ScienceSettings
 from tests.support.skies import Observation
 
+FIELD_SCENES = ("summer", "sahara", "frontal")
 SCENES = ("cirrus", "coast", "city")
 
 
@@ -34,7 +35,15 @@ def read_site(site_file, raw_folder, without=(), calibration=None, **processing)
 
 def score_scene(reference_data, name, live=False, **options):
     """The figures that the scenes' own scoring script gives the product file."""
-    folder = reference_data / "scenes" / name
+    return _score(reference_data / "scenes" / name, live, options)
+
+
+def score_field_scene(reference_data, name, live=False):
+    """Likewise. A live run is scored on all its blocks, also those in which the estimates settle."""
+    return _score(reference_data / "field" / name, live, {})
+
+
+def _score(folder, live, options):
     scene = read_site(folder / "site.toml", folder / "raw", **options)
     with tempfile.TemporaryDirectory() as scratch:
         product = Path(scratch) / "product.nc"

@@ -96,7 +96,7 @@ def calibrate(signals: Signals, sky: SkyState, station: Station) -> Calibrated:
     errors = CalibrationErrors(
         gain=np.sqrt(gain_sigma**2 + (multiple.uncertainty * shape) ** 2 + overlap_sigma**2),
         gain_slope=np.hypot(
-            *(signals.grid.slope(each) for each in (multiple.uncertainty * shape, overlap_sigma))
+            signals.grid.slope(multiple.uncertainty * shape), overlap_sigma / _OVERLAP_SCALE_M
         ),
         leakage=leakage.uncertainty * at_lidar,
         cross_talk=cross_talk.uncertainty,

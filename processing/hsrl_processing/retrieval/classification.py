@@ -25,7 +25,7 @@ _THINNEST_ICE_M = 150.0
 """A thinner depolarizing layer that touches no cloud is taken for the noisy rim of a dust layer."""
 _DENSEST_AEROSOL = 10.0
 """In units of the cloud threshold. Not even fresh smoke backscatters more."""
-_DECISIVE_SIGMAS, _PRECISE = 2.0, 0.3
+_DECISIVE_SIGMAS, _PRECISE = 1.5, 0.3
 """A value decides a class if it is this many sigmas from the threshold, or if it is this precise."""
 _DEPOLARIZATION_PER_DEPTH = 0.25
 """Multiple scattering raises the depolarization of droplets by less than this for each unit of optical

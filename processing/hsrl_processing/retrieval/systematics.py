@@ -45,8 +45,9 @@ class Systematics:
     """Relative, of the scattering ratio."""
     extinction: Floats
     """In 1/m: what the errors of the molecular signal's slope pass off as extinction."""
-    leakage: Floats
-    """What one sigma of the leakage adds to the normalized molecular signal."""
+    molecular: Floats
+    """Rows of what the leakage and the detector add to the normalized molecular signal. A fit may remove
+    them."""
     density: float
     """Relative, of the molecular backscatter."""
     cross_talk: float
@@ -104,7 +105,13 @@ def systematic_errors(
         2 * np.hypot(errors.molecular_delay_m, wide_delay_m) / grid.range_m**2,
     )
     extinction = np.hypot(_in_quadrature(slopes) / 2, air.extinction * grid.cos_zenith)
-    return Systematics(_in_quadrature(ratio), extinction, leakage, air.density, errors.cross_talk)
+    return Systematics(
+        _in_quadrature(ratio),
+        extinction,
+        np.array([leakage, molecular_bias * filled]),
+        air.density,
+        errors.cross_talk,
+    )
 
 
 def with_systematics(

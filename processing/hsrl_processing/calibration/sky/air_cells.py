@@ -4,7 +4,7 @@ The haze changes slowly, while the molecular gain may change from block to block
 is pooled, which removes its noise, and each block only sets the level.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,8 +22,13 @@ THICKEST_HAZE = 0.3
 LEAST_CELLS = 3
 """Fewer do not tell clean air from a layer."""
 
-_WORST_BIAS = 0.005
-"""Relative. Behind a bright cloud, the tail of a PMT would pass for haze."""
+_LOWEST_CLEAN_ALTITUDE_M = 5000.0
+"""Below, a well-mixed layer may be as even as clean air."""
+_BIAS_MARGIN = 2.0
+"""Behind a bright cloud, the tail of a PMT passes for haze. It has one sign, so its sigma counts this
+many times."""
+_HARMLESS_BIAS = 0.005
+"""Relative. That much is no more than the errors of the sounding, which the estimate allows for."""
 _MEMORY_H = 1.0
 """After a longer time without a view of the free troposphere, its haze is another."""
 _LOWEST_M, _HIGHEST_ALTITUDE_M = 2000.0, 14000.0
@@ -58,6 +63,8 @@ class Cells:
     """That of a typical filter's ln T_m. Zero if a scan gives T_m."""
     ratio: Logarithms
     """Of the parallel channel over the molecular one: the apparent scattering ratio."""
+    bias: Floats
+    """The part of that ratio's sigma which comes from the detectors, and does not average down."""
     molecular: Logarithms
     depolarization: Floats
     """Of the volume, less that of air."""
@@ -81,7 +88,9 @@ def troposphere(signals: Signals) -> Cells:
         (_HIGHEST_ALTITUDE_M - signals.grid.lidar_altitude_m) / signals.grid.cos_zenith, signals.range_m[-1]
     )
     return _cells(
-        signals, np.unique(np.searchsorted(signals.range_m, np.arange(_LOWEST_M, top_m, CELL_M))), _WORST_BIAS
+        signals,
+        np.unique(np.searchsorted(signals.range_m, np.arange(_LOWEST_M, top_m, CELL_M))),
+        _BIAS_MARGIN,
     )
 
 
@@ -105,24 +114,32 @@ def declared_clear(signals: Signals, range_m: tuple[float, float]) -> Cells | No
 def pooled(past: AirProfile | None, cells: Cells, time_s: float) -> AirProfile | None:
     """`past` with this block's cells. None if the block shows too little clean air to set the level."""
     seen = cells.ratio.variance < WORST_NOISE**2
-    if seen.sum() < LEAST_CELLS:
+    excess = cells.ratio.value - np.min(cells.ratio.value, where=seen, initial=np.inf)
+    faint = seen & (excess < THICKEST_HAZE / 2)
+    if faint.sum() < LEAST_CELLS or cells.altitude_m[faint].max() < _LOWEST_CLEAN_ALTITUDE_M:
         return None
-    excess = cells.ratio.value - cells.ratio.value[seen].min()
-    ratio = Logarithms(np.where(seen, cells.ratio.value, np.nan), cells.ratio.variance)
+    ratio = replace(cells.ratio, value=np.where(seen, cells.ratio.value, np.nan))
     below_cloud = seen & np.logical_and.accumulate(excess < _CLOUD)
-    molecular = Logarithms(np.where(below_cloud, cells.molecular.value, np.nan), cells.molecular.variance)
-    hours = abs(time_s - past.time_s) / 3600 if past else np.inf
-    if past is None or past.ratio.value.size != seen.size or hours > _MEMORY_H:
-        faint = seen & (excess < THICKEST_HAZE)
-        return AirProfile(time_s, ratio, molecular, float(np.sum(1 / ratio.variance[faint]) ** -0.5))
-    past_excess = past.ratio.value - np.fmin.reduce(past.ratio.value)
-    drift, faint = hours * (_DRIFT**2 + (_LAYER_DRIFT * past_excess) ** 2), past_excess < THICKEST_HAZE
-    if (joined := _pool(past.ratio, ratio, drift, faint)) is None:
-        return None
-    joined_molecular = _pool(past.molecular, molecular, drift, seen)
-    return AirProfile(
-        time_s, joined[0], joined_molecular[0] if joined_molecular else past.molecular, joined[1]
-    )
+    molecular = replace(cells.molecular, value=np.where(below_cloud, cells.molecular.value, np.nan))
+    if (
+        past
+        and past.ratio.value.size == seen.size
+        and (hours := abs(time_s - past.time_s) / 3600) < _MEMORY_H
+    ):
+        past_excess = past.ratio.value - np.fmin.reduce(past.ratio.value)
+        drift = hours * (_DRIFT**2 + (_LAYER_DRIFT * past_excess) ** 2)
+        if joined := _pool(past.ratio, ratio, drift, faint & (past_excess < THICKEST_HAZE)):
+            losses = _pool(past.molecular, molecular, drift, seen)
+            variance = (
+                np.fmax(joined[0].variance, np.where(seen, cells.bias**2, 0.0)) + 0 * joined[0].variance
+            )
+            return AirProfile(
+                time_s,
+                replace(joined[0], variance=variance),
+                losses[0] if losses else past.molecular,
+                joined[1],
+            )
+    return AirProfile(time_s, ratio, molecular, float(np.sum(1 / ratio.variance[faint]) ** -0.5))
 
 
 def _pool(past: Logarithms, new: Logarithms, drift: Floats, trusted: Mask) -> tuple[Logarithms, float] | None:
@@ -147,7 +164,7 @@ def _pool(past: Logarithms, new: Logarithms, drift: Floats, trusted: Mask) -> tu
     )
 
 
-def _cells(signals: Signals, edges: NDArray[np.intp], worst_bias: float = np.inf) -> Cells:
+def _cells(signals: Signals, edges: NDArray[np.intp], bias_margin: float = 0.0) -> Cells:
     """Between these bins. The molecular channel is taken without leakage, which clean air does not show."""
     parallel, molecular, crossed = signals.parallel, signals.molecular, signals.perpendicular
     assert parallel and molecular
@@ -168,17 +185,21 @@ def _cells(signals: Signals, edges: NDArray[np.intp], worst_bias: float = np.inf
         # The edge of a dust layer or a cirrus in a cell would outweigh all its clean air.
         bins = edges[:-1, None, None] + np.arange(_PARTS * part).reshape(_PARTS, part)
         s, s_variance = np.median((crossed.value / air)[bins].mean(axis=2), axis=1), np.pi / 2 * s_variance
-    bias = np.hypot(
+    bias = bias_margin * np.hypot(
         mean(parallel.bias / air) / x, mean(molecular.bias / air / signals.molecular_transmittance) / m
     )
-    sound = (x > 0) & (m > 0) & (bias < worst_bias)
+    bias = np.maximum(bias - _HARMLESS_BIAS, 0.0)
+    sound = (x > 0) & (m > 0)
     return Cells(
         altitude_m=mean(signals.altitude_m),
         backscatter=mean(signals.air.backscatter),
         height_dependence=np.zeros(counts.size)
         if signals.height_dependence is None
         else mean(signals.height_dependence),
-        ratio=Logarithms(np.log(x / m), np.where(sound, x_variance / x**2 + m_variance / m**2, np.nan)),
+        ratio=Logarithms(
+            np.log(x / m), np.where(sound, x_variance / x**2 + m_variance / m**2 + bias**2, np.nan)
+        ),
+        bias=bias,
         molecular=Logarithms(np.log(m), m_variance / m**2),
         depolarization=s / x - signals.air.depolarization,
         depolarization_variance=s_variance / x**2,

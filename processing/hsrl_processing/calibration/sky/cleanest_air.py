@@ -44,8 +44,9 @@ _LAYER_PROBABILITY, _LAYER_SIZE = 0.3, 0.1
 """A cell may hold a layer besides, whose size has a heavy tail of this scale."""
 _LAYER_SIZE_IN_CLEAN_AIR = 1.0
 """Air without any haze has distinct layers, if any, and no faint ones."""
-_EVENNESS_OF_CLEAN_AIR = 0.0005
-"""Air counts as free of haze only if y is this even. Otherwise errors of the sounding could hide its haze."""
+_EXACT_AIR = 0.1
+"""Air counts as free of haze only if it fits within this share of the sounding's errors, which could hide
+haze."""
 _INDEPENDENT_CELLS = 0.6
 """Haze and errors of the sounding reach over more than one cell, so each counts for less than one."""
 _HAZE_IN_CLEANEST_CELL = np.concatenate([np.arange(-0.03, 0.04, 0.002), np.geomspace(0.04, 0.5, 24)])
@@ -121,11 +122,8 @@ def observe_clean_air(
     likelihood = _haze_likelihood(
         haze[..., usable], noise, cells.altitude_m[usable], signals.air_is_guessed or shape is not None
     )
-    posterior = (
-        np.sum(prior * likelihood, axis=-1)
-        * weights
-        * _loss_likelihood(cells, profile, haze, multiples, signals.air_is_guessed)
-    )
+    likelihood *= _loss_likelihood(cells, profile, haze, multiples, signals.air_is_guessed)
+    posterior = np.sum(prior * likelihood, axis=-1) * weights
     if shape is not None:
         posterior *= _multiple_prior(calibration)[:, None]
     if not posterior.sum() > 0:
@@ -135,6 +133,8 @@ def observe_clean_air(
         found = Observation(-float(declared.ratio.value[0]), sigma, 0.0)
     else:
         found = _moments(posterior, gain, sigma, _TRANSMITTANCE_SIGMA / 2)
+    if calibration.molecular_channel_is_known and found.bias > _GAIN_ERROR:
+        return None  # The site file knows better.
     multiple = (
         None if shape is None else _moments(posterior, multiples[:, None], _MULTIPLE_BIAS, _MULTIPLE_BIAS)
     )
@@ -149,7 +149,7 @@ def _haze_likelihood(haze: Floats, noise: Floats, altitude_m: Floats, guessed: b
     model_sigma = _GUESSED_TRANSMITTANCE_SIGMA if guessed else _TRANSMITTANCE_SIGMA
     sigma = np.sqrt(
         noise
-        + np.where(_AMOUNTS[:, None] > 0, model_sigma, _EVENNESS_OF_CLEAN_AIR) ** 2
+        + (model_sigma * np.where(_AMOUNTS[:, None] > 0, 1, _EXACT_AIR)) ** 2
         + (_HAZE_SCATTER * usual) ** 2
     )
     excess = haze[:, :, None] - usual
@@ -164,14 +164,14 @@ def _haze_likelihood(haze: Floats, noise: Floats, altitude_m: Floats, guessed: b
 def _loss_likelihood(
     cells: Cells, profile: AirProfile, haze: Floats, multiples: Floats, guessed: bool
 ) -> Floats:
-    """By [k, g]: whether the molecular signal falls as much as `haze` would make it."""
+    """By [k, g, amount]: whether the molecular signal falls as much as `haze` would make it."""
     faint = np.isfinite(profile.molecular.value) & (
         profile.ratio.value - np.fmin.reduce(profile.ratio.value) < THICKEST_HAZE
     )
     faint[0] = False  # The overlap may still grow there.
     pairs = faint[:-1] & faint[1:]
     if not pairs.any():
-        return np.ones(haze.shape[:2])
+        return np.ones(1)
     lower, upper = 1.0 * np.append(pairs, False)[faint], 1.0 * np.append(False, pairs)[faint]
     loss = (profile.molecular.value - multiples[:, None] * cells.height_dependence)[:, faint] @ (
         lower - upper
@@ -179,12 +179,16 @@ def _loss_likelihood(
     expected = np.expm1(haze[..., faint]) @ (
         HAZE_LIDAR_RATIO * CELL_M * cells.backscatter[faint] * (lower + upper)
     )
-    slope_sigma = _GUESSED_LOSS_SIGMA_PER_M if guessed else _LOSS_SIGMA_PER_M
+    slope_sigma = (_GUESSED_LOSS_SIGMA_PER_M if guessed else _LOSS_SIGMA_PER_M) * np.where(
+        _AMOUNTS > 0, 1, _EXACT_AIR
+    )
     variance = (lower - upper) ** 2 @ profile.molecular.variance[faint] + (
         slope_sigma * CELL_M * pairs.sum()
     ) ** 2
-    variance = variance + (_HAZE_LIDAR_RATIO_SCATTER * expected) ** 2
-    return np.asarray(_heavy_tailed((loss[:, None] - expected) ** 2 / variance) / np.sqrt(variance))
+    variance = variance + (_HAZE_LIDAR_RATIO_SCATTER * expected[..., None]) ** 2
+    return np.asarray(
+        _heavy_tailed((loss[:, None] - expected)[..., None] ** 2 / variance) / np.sqrt(variance)
+    )
 
 
 def _prior(gain: Floats, level_sigma: float) -> Floats:

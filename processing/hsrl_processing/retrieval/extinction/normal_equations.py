@@ -114,6 +114,8 @@ class _Data:
     backscatter: Floats
     errors: Floats
     """Rows of what one sigma of an error that all bins share adds to `signal`."""
+    step: Floats
+    """Likewise, as a share of the mean of u."""
     clear_extinction_sigma: Floats
     predictors: Floats
 
@@ -146,7 +148,8 @@ def fit_layers(
         variance=variance * normalized.correlation_bins,
         smooth=smooth,
         backscatter=backscatter,
-        errors=np.vstack([background / overlap, systematics.leakage / overlap, correction.errors * smooth]),
+        errors=np.vstack([background / overlap, systematics.molecular / overlap, correction.errors * smooth]),
+        step=correction.step + np.zeros(grid.bins),
         clear_extinction_sigma=np.hypot(haze, systematics.extinction),
         predictors=predictors(backscatter, depolarization, feature, grid),
     )
@@ -226,6 +229,7 @@ def _fit_layer(
     errors = np.vstack(
         [
             data.errors[:, span] / mean,
+            data.step[span],
             _HAZE_LIDAR_RATIO_SIGMA * haze,
             in_clear_air(data.clear_extinction_sigma[span]),
         ]

@@ -23,9 +23,9 @@ _PRESUMED_FULL_M = 1500.0
 """While nothing is known of the overlap, extinction starts here."""
 _LEAST_OVERLAP = 0.02
 """Of a table. Less is too uncertain to divide by."""
-_LATE_WIDE_SIGMA, _LATE_WIDE_SCALE_M = 0.05, 50.0
-"""The wide channel may still lack 2 % at `lowest_range_m`, and make it up over the second. Its bins there
-share that error, so each gets the first as extra noise. Their lidar ratio then comes mostly from the bins
+_LATE_WIDE_SIGMA, _LATE_WIDE_SCALE_M = 0.04, 60.0
+"""The wide channel may still lack this much at `lowest_range_m`, and make it up over about this range. Since
+the shape of that is unknown, it also counts as noise. The lidar ratio there comes mostly from the bins
 above."""
 _LEVEL_SIGMA = 0.005
 """Relative. Dust and the detectors tilt the plateau of the channels' ratio about this much."""
@@ -48,6 +48,8 @@ class OverlapCorrection:
     """The relative variance of `divisor`, independent from bin to bin."""
     errors: Floats
     """Rows of one sigma of each relative error of `divisor` that the bins share."""
+    step: Floats | float = 0.0
+    """The relative sigma of the level of `divisor` in the overlap zone. It makes a step at the zone's top."""
     known: bool = True
     """If not, `overlap` has at most the right shape, and is not reported below `unknown_below_m`."""
     unknown_below_m: float = 0.0
@@ -200,12 +202,21 @@ def _with_own_ratio(
     range_m = signals.range_m
     zone = (range_m < top_m) & np.isfinite(smooth.overlap)
     late = _LATE_WIDE_SIGMA * np.exp(-np.maximum(range_m - settings.lowest_range_m, 0) / _LATE_WIDE_SCALE_M)
+    detectors = [
+        np.nan_to_num(each.bias / each.value) for each in (signals.parallel, signals.wide_fov) if each
+    ]
     beyond = np.where(range_m < smooth.unknown_below_m, np.nan, smooth.overlap)
     return replace(
         smooth,
         divisor=np.where(zone, channels.value / gain, beyond),
         noise=np.where(zone, channels.relative_variance + late**2, 0.0),
-        errors=np.array([math.hypot(level_sigma, _LEVEL_SIGMA) * zone, smooth.errors[0] * ~zone]),
+        step=math.hypot(level_sigma, _LEVEL_SIGMA) * zone,
+        errors=np.array(
+            [
+                smooth.errors[0] * ~zone,
+                *np.where(zone, [late, *detectors], 0.0),
+            ]
+        ),
     )
 
 
