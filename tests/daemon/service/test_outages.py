@@ -97,7 +97,7 @@ async def test_a_full_disk_stops_no_publishing_and_loses_nothing(tmp_path, mosqu
 
 
 async def test_an_exception_costs_one_product(tmp_path, monkeypatch):
-    def fail_once(*_):
+    def fail_once(*_, **__):
         monkeypatch.undo()
         raise ZeroDivisionError("a bug")
 
