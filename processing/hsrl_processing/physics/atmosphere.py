@@ -11,8 +11,7 @@ from hsrl_processing.station import Sounding
 STANDARD_ATMOSPHERE = "US Standard Atmosphere 1976"
 
 HAZE_LIDAR_RATIO = 50.0
-"""In sr: typical at 532 nm of the faint aerosol in the free troposphere and the stratosphere (Kim et al.
-2018)."""
+"""In sr: typical at 532 nm of the faint aerosol in the free troposphere and the stratosphere."""
 
 _EARTH_RADIUS_M = 6356766.0
 _HYDROSTATIC_K_PER_M = 9.80665 * 28.9644 / 8314.32  # g M / R

@@ -14,7 +14,7 @@ Classes = NDArray[np.int8]
 CLOUDS = (FeatureClass.WATER_CLOUD, FeatureClass.ICE_CLOUD, FeatureClass.UNTYPED_CLOUD)
 AEROSOLS = (FeatureClass.DUST, FeatureClass.MARINE, FeatureClass.URBAN_SMOKE, FeatureClass.UNTYPED_AEROSOL)
 DROPLET_LIDAR_RATIO = 18.0
-"""In sr. It hardly depends on the droplets' size (O'Connor et al. 2004), and is the least that is usual
+"""In sr. It hardly depends on the droplets' size, and is the least that is usual
 for ice."""
 
 _CLOUD_EDGE_M = 100.0

@@ -31,9 +31,11 @@ class _Population(NamedTuple):
 
 
 _POPULATIONS = {
-    FeatureClass.ICE_CLOUD: _Population(35e-6, 25.0),  # Cirrus has 15 to 80 um (Heymsfield et al. 2014).
-    FeatureClass.WATER_CLOUD: _Population(7e-6, DROPLET_LIDAR_RATIO),  # Miles et al. (2000)
-    FeatureClass.DUST: _Population(1.5e-6, 45.0),  # The coarse mode (Dubovik et al. 2002).
+    FeatureClass.ICE_CLOUD: _Population(35e-6, 25.0),  # The middle of the 15 to 80 um of cirrus.
+    FeatureClass.WATER_CLOUD: _Population(
+        7e-6, DROPLET_LIDAR_RATIO
+    ),  # Between continental and marine stratus.
+    FeatureClass.DUST: _Population(1.5e-6, 45.0),  # The coarse mode.
 }
 _RADIUS_PRIOR_SIGMA = 0.4
 """Of the logarithm of each of these radii."""

@@ -39,7 +39,7 @@ _STRATOSPHERE_M = (12000.0, 27000.0)
 _STRATOSPHERE_CELL_M, _DENSEST_HAZE = 1000.0, 3.0
 """A cell whose scattering ratio is surely above the second may hold cirrus, and then nothing is added."""
 _STRATOSPHERIC_DEPTH, _STRATOSPHERIC_SIGMA = 0.004, 0.003
-"""Usual between eruptions (Vernier et al. 2011)."""
+"""Of the stratosphere between eruptions: a scattering ratio of about 1.1 around 20 km."""
 _USUAL_HAZE_DEPTH = 0.005
 """A troposphere with less haze than this is taken to lie under a stratosphere with much less."""
 

@@ -49,7 +49,7 @@ def hsrl_backscatter(
     """The particles' backscatter b_a in 1/(m sr), and the part A of the signal that the air returned.
 
     The channels P, S and M are free of background and divided by their gains, in any one unit. With the air's
-    backscatter b_m in 1/(m sr) and its depolarization d_m (Shipley et al. 1983),
+    backscatter b_m in 1/(m sr) and its depolarization d_m (Wang et al. 2020),
 
         A = (1 + d_m) (M - T_a P) / (T_m - T_a)        b_a = b_m ((P + S) / A - 1)
 
@@ -83,7 +83,7 @@ def depolarization_ratios(
     parallel (T) and the perpendicular (R) channel (Freudenthaler 2016). With the scattering ratio R,
 
         d_v = (d* (GT + HT) - (GR + HR)) / ((GR - HR) - d* (GT - HT))
-        d_a = ((1 + d_m) d_v R - (1 + d_v) d_m) / ((1 + d_m) R - (1 + d_v))        (Biele et al. 2000)
+        d_a = ((1 + d_m) d_v R - (1 + d_v) d_m) / ((1 + d_m) R - (1 + d_v))
 
     >>> channels = np.array([1.0, 1.0]), np.array([0.0066, 0.2])
     >>> volume, particles = depolarization_ratios(*channels, np.array([1.5, 3.0]), ht=0.99499, hr=-0.9949)

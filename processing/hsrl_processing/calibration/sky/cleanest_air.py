@@ -34,7 +34,7 @@ from hsrl_processing.settings.instrument import Calibration
 from hsrl_processing.signals import Signals
 
 _HAZE, _HAZE_ALTITUDE_M, _HAZE_SCALE_M = 0.01, 12000.0, 7000.0
-"""The usual R - 1 of the upper troposphere is about 1 % (Vernier et al. 2009), and it grows downwards."""
+"""The usual R - 1 of the upper troposphere is about 1 %, and it grows downwards."""
 _HAZE_SCATTER = 0.35
 """Relative, from cell to cell."""
 _AMOUNTS = np.array([0.0, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.5, 7.0, 10.0, 15.0])
