@@ -217,3 +217,12 @@ def test_a_clearly_negative_backscatter_is_flagged():
     quality = Pipeline(analytic.STATION.settings.processing).step(block, analytic.STATION).values["quality"]
     assert (quality[410:430] & Quality.UNPHYSICAL).all()
     assert np.mean(quality[500:1500] & Quality.UNPHYSICAL > 0) < 0.01
+
+
+def test_the_aerosol_under_a_cloud_that_clips_keeps_its_extinction(draw):
+    drawn = draw("low_cloud", 3, molecular_gain_error=0.0)
+    products = drawn.run()
+    result = field.figures(products, drawn.truths)
+    assert (products[0].values["quality"] & Quality.CLIPPED).any()
+    assert result["aerosol_extinction"] < 6
+    assert result["wrong_class"] < 3

@@ -209,7 +209,7 @@ def _with_own_ratio(
     return replace(
         smooth,
         divisor=np.where(zone, channels.value / gain, beyond),
-        noise=np.where(zone, channels.relative_variance + late**2, 0.0),
+        noise=np.where(zone, channels.relative_variance + channels.edge_variance + late**2, 0.0),
         step=math.hypot(level_sigma, _LEVEL_SIGMA) * zone,
         errors=np.array(
             [

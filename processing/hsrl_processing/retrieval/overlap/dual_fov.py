@@ -3,6 +3,7 @@
 import numpy as np
 
 from hsrl_processing.arrays import Floats
+from hsrl_processing.averaging import running_mean
 from hsrl_processing.retrieval.inversion import NormalizedSignals
 from hsrl_processing.retrieval.overlap.curve import WORST_PLATEAU_SIGMA, RatioSums, smooth_overlap
 from hsrl_processing.retrieval.overlap.running import NODES_M, OverlapEstimate
@@ -16,6 +17,8 @@ _MARGIN = 1.25
 slow."""
 _PLATEAU = 2.5
 """The wide channel's gain g is measured from the range of full overlap to this multiple of it."""
+_DELAY_BINS = 0.3
+"""At a steep edge of the particles, the ratio is as unsure as if the channels were this far apart."""
 _WEIGHT_BINS = 5
 """Weights come from a mean over this many bins, so that they do not follow each bin's own noise."""
 
@@ -36,6 +39,16 @@ class ChannelRatio:
         self.relative_variance = (
             noise + wide_variance / (window_sum(np.nan_to_num(wide), _WEIGHT_BINS) / _WEIGHT_BINS) ** 2
         )
+
+    @property
+    def edge_variance(self) -> Floats:
+        """Relative: what a small delay, or multiple scattering in a cloud's flank, does to the ratio at
+        an edge.
+        """
+        particles = np.log(
+            self._normalized.parallel / running_mean(self._normalized.molecular, np.ones(_WEIGHT_BINS))
+        )
+        return np.asarray(np.nan_to_num(_DELAY_BINS * np.gradient(particles), nan=1.0) ** 2)
 
     def full_overlap_m(self, settings: Processing) -> float:
         """NaN if the ratio does not level off."""
