@@ -7,6 +7,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from hsrl_drivers.simulated import Lidar
 from hsrl_processing.flags import BlockQuality
@@ -24,7 +25,7 @@ def record_an_evening(folder, seed):
     """Returns the truth of the blocks in `sky/`."""
     rng = np.random.default_rng(seed)
     sky = field_skies.HazyScene(field_skies.cloudless(rng), field.MIDNIGHT, seed, field_skies.faint_haze(rng))
-    lidar = Lidar(sky, seed, bins=3000, flaws=field.ordinary_flaws(rng), time_step_s=120)
+    lidar = Lidar(sky, seed, flaws=field.ordinary_flaws(rng), time_step_s=120)
     lidar.site_sections(folder)  # for the sounding
     (folder / "iodine_scan.csv").unlink()
     recorder = Recorder(lidar, field.MIDNIGHT, folder)
@@ -61,6 +62,8 @@ def follow_the_page():
 def test_from_no_site_file_to_products_within_the_field_targets(tmp_path, monkeypatch):
     truths = record_an_evening(tmp_path, seed=1)
     monkeypatch.chdir(tmp_path)
+    # Each figure is built, but rendering them would take longer than all the rest.
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **options: path.write_bytes(b"picture"))
     verdicts = follow_the_page()
     with ProductFile(tmp_path / "products.nc") as file:
         products = [file.product(row) for row in range(len(file))]
