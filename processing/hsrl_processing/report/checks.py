@@ -19,7 +19,7 @@ from hsrl_processing.calibration.stations import Stations, site_file_values
 from hsrl_processing.calibration.zero_bin import check_zero_bins
 from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
 from hsrl_processing.flags import BlockQuality
-from hsrl_processing.formats.dark import looks_dark
+from hsrl_processing.formats.dark import looks_lit
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.product.file import write_products
 from hsrl_processing.formats.raw import raw_format, read_profiles
@@ -39,7 +39,7 @@ _SKY = timedelta(minutes=30)
 """The length of the measurement that the report uses: enough signal for a Rayleigh fit in daylight."""
 _OLDEST = timedelta(days=365)
 """A calibration that is older than this at the time of the measurement fails."""
-_FULL_OVERLAP, _WORST_DISAGREEMENT = 0.95, 0.1
+_OVERLAP_TOLERANCE, _WORST_DISAGREEMENT = 0.05, 0.1
 """Where the overlap counts as complete, and how far its two methods may differ in an aligned lidar."""
 _OVERLAP_TOP_KM = 2.5
 
@@ -68,7 +68,7 @@ def latest_sky(inputs: Iterable[Path], timezone: str) -> list[Profile]:
         except FormatError as error:
             log.warning("skipped %s", error)
             continue
-        if lit := [profile for profile in profiles if not (profile.condition or looks_dark(profile))]:
+        if lit := [profile for profile in profiles if looks_lit(profile) and not profile.condition]:
             newest = newest or max(profile.stop for profile in lit)
             if not (recent := [profile for profile in lit if abs(newest - profile.centre) < _SKY]):
                 break
@@ -193,8 +193,12 @@ class Checks:
             cause = str(errors[0]) if errors else "the retrieval did not find the overlap in these profiles"
             return Check("Overlap", Verdict.NOT_MEASURED, cause)
         overlap = np.mean([product.values["overlap"] for product in products], axis=0)
-        full_m = products[0].range_m[max(np.flatnonzero(overlap < _FULL_OVERLAP), default=0)]
-        verdict, finding = Verdict.PASS, f"it reaches {_FULL_OVERLAP:.0%} at {full_m:.0f} m"
+        known = np.flatnonzero(np.isfinite(overlap))
+        if not known.size:
+            return Check("Overlap", Verdict.NOT_MEASURED, "no range has an overlap in all of these blocks")
+        incomplete = known[abs(overlap[known] - 1) > _OVERLAP_TOLERANCE]
+        full_m = products[0].range_m[incomplete.max(initial=known[0])]
+        verdict, finding = Verdict.PASS, f"it is within {_OVERLAP_TOLERANCE:.0%} of 1 from {full_m:.0f} m on"
         disagreement = np.array([product.values["overlap_disagreement"] for product in products])
         if np.isfinite(disagreement).any():
             finding += (
@@ -202,6 +206,8 @@ class Checks:
             )
             if np.nanmedian(disagreement) > _WORST_DISAGREEMENT:
                 verdict, finding = Verdict.FAIL, f"{finding}, so check the alignment of both telescopes"
+        else:
+            finding += "; no wide channel confirms this"
         return Check("Overlap", verdict, finding, partial(self._draw_overlap, products))
 
     def _draw_overlap(self, products: Sequence[Product], output: Path) -> None:

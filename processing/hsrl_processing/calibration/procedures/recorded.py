@@ -23,7 +23,7 @@ from hsrl_processing.calibration.procedures.telecover import SECTORS, evaluate_t
 from hsrl_processing.calibration.scan import fit_iodine_scan
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import ConfigError, FormatError, HsrlError, RetrievalError
-from hsrl_processing.formats.dark import looks_dark
+from hsrl_processing.formats.dark import looks_lit
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.raw import has_raw_name, raw_format, read_profiles
 from hsrl_processing.physics.iodine import NEIGHBOUR_GHZ
@@ -161,7 +161,7 @@ def _step_folders(inputs: Sequence[Path]) -> dict[Path, float]:
 
 
 def _rayleigh(findings: Findings, groups: Sequence[Sequence[Profile]]) -> str:
-    if not (sky := [profile for profile in groups[0] if not profile.condition and not looks_dark(profile)]):
+    if not (sky := [profile for profile in groups[0] if not profile.condition and looks_lit(profile)]):
         raise RetrievalError("the files hold no profile of the sky that is locked and on temperature")
     return evaluate_rayleigh(findings, sky)
 
