@@ -57,6 +57,13 @@ def test_fog_and_cloud_are_no_pulse(base_m, thickness_m, backscatter):
     assert zero_bin_mistakes(profiles(cloud, zero_bin=8, outgoing_pulse="absent"), channels(8)) == []
 
 
+@pytest.mark.parametrize("bin_width_m", [3.75, 15, 30, 60, 120])
+@pytest.mark.parametrize("pulse", ["tail", "absent"])
+def test_the_near_range_peak_of_a_return_is_no_pulse_in_any_bins(bin_width_m, pulse):
+    lidar = Lidar(Scene([HAZE]), bins=600, bin_width_m=bin_width_m, flaws=Flaws(outgoing_pulse=pulse))
+    assert zero_bin_mistakes(simulated.profiles(lidar, NIGHT, 1), channels(0)) == []
+
+
 def test_a_dark_profile_says_nothing():
     assert zero_bin_mistakes(profiles(beam=Beam(emitting=0)), channels(8)) == []
 

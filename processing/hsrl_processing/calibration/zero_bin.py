@@ -129,13 +129,16 @@ def find_pulse(signal: Floats, bin_width_m: float) -> Pulse | None:
     height = float(signal[peak])
     low = np.flatnonzero(signal < height / 2)
     before, after = int(low[low < peak].max(initial=-1)), int(low[low > peak].min(initial=signal.size))
-    if after - before - 1 > max(_WIDEST_M / bin_width_m, _WIDEST_BINS):
+    widest = max(_WIDEST_M / bin_width_m, _WIDEST_BINS)
+    if after - before - 1 > widest:
         return None
     first, last = max(before, 0), after
     while first > 0 and _FOOT_SHARE * height < signal[first] > signal[first - 1]:
         first -= 1
-    while last < peak + near and _FOOT_SHARE * height < signal[last] > signal[last + 1]:
+    while last < signal.size - 1 and _FOOT_SHARE * height < signal[last] > signal[last + 1]:
         last += 1
+    if last - after > widest:  # a return that peaks at short range keeps falling, as 1/r^2
+        return None
     sky = float(np.median(signal[peak + near : peak + far]))
     ahead = float(np.median(signal[max(first - near, 0) : first])) if first else 0.0
     if not sky > max(3 * noise, 1e-3 * height, 2 * ahead):  # the air ahead of a cloud is the brighter
