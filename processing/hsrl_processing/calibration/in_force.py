@@ -7,8 +7,8 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.calibration.channels import aligned, mixing_matrix, unmixed
-from hsrl_processing.calibration.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.estimate import Estimate
+from hsrl_processing.calibration.sky.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.sky.learning import SkyState
 from hsrl_processing.calibration.sky.parameters import DELAYED_CHANNELS, PARAMETERS
 from hsrl_processing.calibration.sky.tracking import against_start

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hsrl_processing.calibration.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.history import CalibrationHistory, Entry, NewerFormatError, Record
+from hsrl_processing.calibration.sky.differential_overlap import off_line_calibration
 from hsrl_processing.errors import ConfigError, FormatError
 from hsrl_processing.formats.raw_archive import read_raw
 from hsrl_processing.formats.station_files import StationFiles

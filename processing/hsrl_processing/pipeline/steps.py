@@ -18,6 +18,7 @@ from hsrl_processing.preprocessing.block import prepare
 from hsrl_processing.product import Product, blank_values
 from hsrl_processing.profile import Block
 from hsrl_processing.retrieval.elastic import elastic_fallback
+from hsrl_processing.retrieval.extinction.layers import Inversion, with_layers
 from hsrl_processing.retrieval.extinction.method import Neighbour, Solution, extinction_method
 from hsrl_processing.retrieval.features import opaque_cloud
 from hsrl_processing.retrieval.inversion import (
@@ -26,7 +27,6 @@ from hsrl_processing.retrieval.inversion import (
     smoothed_overlap_transmission,
     visible,
 )
-from hsrl_processing.retrieval.layers import Inversion, with_layers
 from hsrl_processing.retrieval.optical_depth import stratospheric_depth
 from hsrl_processing.retrieval.overlap.correction import (
     OverlapCorrection,

@@ -11,11 +11,11 @@ from hsrl_processing.calibration.estimate import Estimate
 from hsrl_processing.flags import BlockQuality, FeatureClass, Quality
 from hsrl_processing.retrieval.classification import AEROSOLS, CLOUDS, Classes, among, classify, decisive
 from hsrl_processing.retrieval.column import boundary_layer_height, cloud_base_altitude, layer_table
+from hsrl_processing.retrieval.extinction.layers import Inversion
 from hsrl_processing.retrieval.extinction.method import Solution
 from hsrl_processing.retrieval.features import dense_cloud
 from hsrl_processing.retrieval.forward_scattering import multiple_scattering_sigma
 from hsrl_processing.retrieval.inversion import scattering_ratio
-from hsrl_processing.retrieval.layers import Inversion
 from hsrl_processing.retrieval.optical_depth import aerosol_optical_depth
 from hsrl_processing.retrieval.particles import ParticleProperties
 from hsrl_processing.retrieval.systematics import with_systematics

@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hsrl_processing.calibration.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.estimate import Estimate, weighted_sum
 from hsrl_processing.calibration.procedures.findings import Findings
 from hsrl_processing.calibration.procedures.iodine_scan import product_in_force
+from hsrl_processing.calibration.sky.differential_overlap import off_line_calibration
 from hsrl_processing.errors import ConfigError, RetrievalError
 from hsrl_processing.profile import Profile
 from hsrl_processing.signals import Signals

@@ -8,11 +8,11 @@ from functools import reduce
 from typing import NamedTuple, Self
 
 from hsrl_processing.calibration.channels import aligned, mixing_matrix, unmixed
-from hsrl_processing.calibration.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.estimate import Estimate
 from hsrl_processing.calibration.sky.air_cells import AirProfile, pooled, troposphere
 from hsrl_processing.calibration.sky.cleanest_air import CleanAir, observe_clean_air
 from hsrl_processing.calibration.sky.cross_talk import observe_cross_talk
+from hsrl_processing.calibration.sky.differential_overlap import off_line_calibration
 from hsrl_processing.calibration.sky.edges import Edges, Light
 from hsrl_processing.calibration.sky.leak import (
     LARGEST_CORRECTED_LEAKAGE,

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hsrl_processing.arrays import Floats
+from hsrl_processing.retrieval.extinction.layers import Inversion
 from hsrl_processing.retrieval.extinction.method import Method, Neighbour, Reach, Solution
 from hsrl_processing.retrieval.extinction.normal_equations import LayerFit, transmission_variance
 from hsrl_processing.retrieval.extinction.parameters import LIDAR_RATIO_SPREAD
 from hsrl_processing.retrieval.extinction.pooling import Neighbours, pooled_lidar_ratio
-from hsrl_processing.retrieval.layers import Inversion
 from hsrl_processing.retrieval.particles import from_lidar_ratio
 from hsrl_processing.settings.processing import Processing
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.retrieval.extinction.layers import Inversion
 from hsrl_processing.retrieval.extinction.normal_equations import NormalEquations
 from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission
-from hsrl_processing.retrieval.layers import Inversion
 from hsrl_processing.retrieval.particles import ParticleProperties
 from hsrl_processing.settings.processing import EXTINCTION_METHODS, Processing
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.retrieval.depolarization import particle_depolarization
+from hsrl_processing.retrieval.extinction.layers import Inversion
 from hsrl_processing.retrieval.extinction.method import Method, Neighbour, Reach, SignalRow, Solution
 from hsrl_processing.retrieval.extinction.savitzky_golay import (
     blur_variance,
@@ -22,7 +23,6 @@ from hsrl_processing.retrieval.inversion import (
     ScatteringRatio,
     scattering_ratio,
 )
-from hsrl_processing.retrieval.layers import Inversion
 from hsrl_processing.retrieval.particles import ParticleProperties
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.windows import window_sum
