@@ -27,9 +27,7 @@ class SmoothCurve:
         roughness: float,
         errors: Floats | None = None,
     ) -> Self:
-        """Knots lie at most `spacing` apart, and `roughness` is the usual third difference of y between
-        them.
-        """
+        """Knots lie at most `spacing` apart. `roughness` is the usual third difference of y between them."""
         intervals = max(int(np.ceil(np.ptp(x) / spacing)), 1)
         knots = x.min() + np.arange(-3, intervals + 4) * np.ptp(x) / intervals
         basis = _basis(x, knots)

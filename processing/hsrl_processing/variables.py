@@ -7,6 +7,7 @@ from typing import Literal
 from hsrl_processing.flags import BlockQuality, Departure, FeatureClass, Quality
 
 MAX_LAYERS = 10
+"""Rows in a block's table of layers. A profile seldom has more."""
 
 Axis = Literal["range", "layer"] | None
 

@@ -9,6 +9,8 @@ from hsrl_processing.arrays import Floats, Mask
 
 AGREEMENT_SIGMA = 2.0
 """Two means agree if they are within this many sigmas. More would blur edges, and less would keep noise."""
+_DIVISOR_SIGMAS = 3.0
+"""A denominator must be this far above zero. A smaller one gives a ratio with heavy tails."""
 
 
 def window_sum(values: NDArray[np.float64 | np.bool_], bins: int) -> Floats:
@@ -55,7 +57,7 @@ def adaptive_ratio(
         top, top_variance, bottom, bottom_variance = window_sum(terms, bins)
         wider = top / bottom
         sigma = np.sqrt((top_variance + wider**2 * bottom_variance) * min(correlation_bins, bins)) / bottom
-        defined = bottom > 3 * np.sqrt(bottom_variance)
+        defined = bottom > _DIVISOR_SIGMAS * np.sqrt(bottom_variance)
         np.maximum(low, wider - AGREEMENT_SIGMA * sigma, out=low, where=defined)
         np.minimum(high, wider + AGREEMENT_SIGMA * sigma, out=high, where=defined)
         growing &= low <= high

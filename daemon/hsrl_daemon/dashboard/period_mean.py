@@ -24,6 +24,7 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality, FeatureClass
 from hsrl_processing.plots.style import HEADLINE, SCALES, grade, measured_only
+from hsrl_processing.retrieval.extinction.method import extinction_method
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.variables import VARIABLES
 
@@ -157,13 +158,7 @@ def pooling_seconds(configurations: Iterable[str]) -> float:
             processing = Processing.model_validate(orjson.loads(text)["processing"])
         except (ValueError, KeyError, TypeError):
             return math.inf
-        joint = processing.extinction_method == "joint"
-        # The joint retrieval's window reaches both ways from a block.
-        spans.append(
-            2 * processing.joint.window_s
-            if joint
-            else processing.standard.profiles * processing.block_seconds
-        )
+        spans.append(extinction_method(processing).pooling_s(processing))
     return max(spans, default=math.inf)
 
 

@@ -9,7 +9,11 @@ from hsrl_processing.errors import RetrievalError
 from hsrl_processing.signals import Signal
 
 LEAST_BINS = 16
+"""A window with fewer measured bins does not show whether a fit is good."""
 _WORST_RELATIVE_ERROR = 0.1
+"""A signal that is less sure than this cannot calibrate anything."""
+MEDIAN_STEP = 0.954
+"""In sigmas: the median size of the difference between two independent normal values."""
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,10 @@ from hsrl_processing.settings.instrument import Calibration
 from hsrl_processing.signals import Signals
 from hsrl_processing.station import Station
 
-_UNMEASURED_OVERLAP, _OVERLAP_SCALE_M = 0.05, 600.0
-"""The sigma of a differential overlap that was never measured: this much at the lidar, fading over this
-range."""
+_UNMEASURED_OVERLAP = 0.05
+"""The relative sigma, at the lidar, of a differential overlap that was never measured."""
+_OVERLAP_SCALE_M = 600.0
+"""That sigma fades over this range."""
 _OVERLAP_CHANGE = 0.07
 """The share by which a measured differential overlap changes as the optics settle."""
 _WORST_GAIN_SIGMA = 0.03
@@ -31,8 +32,7 @@ class CalibrationErrors:
     """One sigma of what the calibration leaves. Profiles are by bin."""
 
     gain: Floats
-    """Relative, of the molecular channel's gain times the filter's transmission and the differential
-    overlap."""
+    """Relative, of the product of molecular gain, filter transmission and differential overlap."""
     gain_slope: Floats
     """Of the change of the logarithm of that product, in 1/m."""
     leakage: float
@@ -52,9 +52,7 @@ class Calibrated:
 
 
 def calibrate(signals: Signals, sky: SkyState, station: Station) -> Calibrated:
-    """Align the channels, set the molecular channel's gain, leakage and overlap, and take out the
-    cross-talk.
-    """
+    """Align the channels, set the molecular gain, leakage and overlap, and take out the cross-talk."""
     calibration, range_m = station.settings.calibration, signals.range_m
     starts = _starts(signals, station)
     found = {name: _estimate(name, start, sky, signals) for name, start in starts.items()}
@@ -150,9 +148,7 @@ def _not_applied(start: Estimate, found: Estimate) -> Estimate:
 def _gain(
     start: Estimate, sky: SkyState, signals: Signals, calibration: Calibration
 ) -> tuple[Estimate | None, float]:
-    """The logarithm of the factor on the gain, or None if nothing gives it; and the sky's departure from
-    `start`.
-    """
+    """The logarithm of the factor on the gain (None if unknown), and the sky's departure from `start`."""
     if calibration.molecular_channel_is_known and not calibration.clear_air_range_m:
         found = _estimate("molecular_gain", start, sky, signals)
         return found if calibration.learn_from_sky else _not_applied(start, found), found.value - start.value

@@ -20,6 +20,9 @@ from hsrl_processing.signals import Signal, Signals
 _TOLERATED_EXTINCTION = 3e-6
 """In 1/m: what a temperature profile that is wrong by 10 K passes for."""
 _TOLERATED_RIPPLE = 0.005
+"""Relative: what waves in the air's density and a recorder's baseline leave in clear air."""
+_MISFIT_SIGMAS, _SLOPE_SIGMAS = 5, 3
+"""A window is not clear if its chi-square, or its slope, is this far beyond what is tolerated."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +61,8 @@ def rayleigh_fit(
     noise = segment_means(variance, length) * signal.correlation_bins / length
     ripple = (_TOLERATED_RIPPLE * segment_means(model, length)) ** 2
     freedom = residual.size - 2
-    smooth = np.sum(residual**2 / (noise + ripple)) < freedom + 5 * np.sqrt(2 * freedom)
-    level = abs(extinction.value) < _TOLERATED_EXTINCTION + 3 * extinction.uncertainty
+    smooth = np.sum(residual**2 / (noise + ripple)) < freedom + _MISFIT_SIGMAS * np.sqrt(2 * freedom)
+    level = abs(extinction.value) < _TOLERATED_EXTINCTION + _SLOPE_SIGMAS * extinction.uncertainty
     return RayleighFit(
         constant=constant,
         extinction=extinction,

@@ -5,18 +5,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.calibration.estimate import Estimate
+from hsrl_processing.calibration.estimate import MEDIAN_STEP, Estimate
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.physics import iodine
 from hsrl_processing.physics.atmosphere import standard_atmosphere
 from hsrl_processing.station import IodineScan
 
 _LEAST_STEPS = 15
+"""Fewer frequencies do not show the line's bottom, both flanks and the level beside it."""
 _SHALLOWEST_LINE = 0.2
 """Of the transmission off the line."""
 _AT_THE_LASER_HZ = 15e6
 """Steps this close to the lock point measure the leakage."""
 _WORST_NOISE = 0.1
+"""Relative, of one step off the line. In more noise, that level cannot be told from the line's wings."""
+_PLATEAU_QUANTILE, _NEAR_PLATEAU = 0.85, 0.7
+"""The first guess of that level is this quantile of the scan. Steps above this share of it give the noise."""
+_PLATEAU_STEPS, _PLATEAU_SIGMAS = 5, 3
+"""The level is refined this many times, from the steps within this many sigmas of it."""
+_CLIPPED_SCATTER_FACTOR = 1.5
+"""The scatter of those steps is too small, since they were chosen. The sigma may be this many times it."""
+_BOTTOM_RISE = 0.02
+"""The line's bottom ends where the transmission has risen by this."""
+_LEAST_TRANSMISSION = 1e-4
+"""A step that noise has made zero or negative is raised to this before its logarithm is taken."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,22 +88,22 @@ def fit_iodine_scan(
 
 def _plateau(ratio: Floats) -> tuple[Estimate, float]:
     """The ratio between the lines, and the relative noise of one step there."""
-    level = float(np.quantile(ratio, 0.85))
-    high = ratio > 0.7 * level
+    level = float(np.quantile(ratio, _PLATEAU_QUANTILE))
+    high = ratio > _NEAR_PLATEAU * level
     jumps = abs(np.diff(ratio))[high[1:] & high[:-1]]
-    sigma = float(np.median(jumps)) / 0.954 if jumps.size else np.inf  # the median for unit normal noise
+    sigma = float(np.median(jumps)) / MEDIAN_STEP if jumps.size else np.inf
     if not sigma < _WORST_NOISE * level:
         raise RetrievalError(
             "the scan is too noisy: the molecular channel shows no steady level off the line"
         )
-    for _ in range(5):
+    for _ in range(_PLATEAU_STEPS):
         # A step beside one in a line's wing is left out too: it may be in the wing by less than the noise.
-        near = np.pad(abs(ratio - level) <= 3 * sigma + 1e-9 * level, 1, mode="edge")
+        near = np.pad(abs(ratio - level) <= _PLATEAU_SIGMAS * sigma + 1e-9 * level, 1, mode="edge")
         flat = ratio[near[:-2] & near[1:-1] & near[2:]]
         if flat.size < 3:
             raise RetrievalError("the scan never leaves the absorption lines, so it does not give the gain")
         level = float(flat.mean())
-        sigma = min(sigma, 1.5 * float(flat.std(ddof=1)))
+        sigma = min(sigma, _CLIPPED_SCATTER_FACTOR * float(flat.std(ddof=1)))
     scatter = float(flat.std(ddof=1))
     return Estimate(level, scatter / flat.size**0.5), scatter / level
 
@@ -104,12 +116,12 @@ def _line_centre_hz(frequency_hz: Floats, transmission: Floats) -> float:
             f"the scan shows no absorption line at the lock point: the filter passes"
             f" {transmission[laser]:.0%} there; check the lock and the cell's temperature"
         )
-    level = max(transmission[laser], 0.0) + 0.02
+    level = max(transmission[laser], 0.0) + _BOTTOM_RISE
     bright = np.flatnonzero(transmission > level)
     if not bright[0] < laser < bright[-1]:
         raise RetrievalError("the scan ends inside the absorption line; expected both of its flanks")
     left, right = bright[bright < laser][-1], bright[bright > laser][0]
-    logarithm = np.log(np.maximum(transmission, 1e-4))
+    logarithm = np.log(np.maximum(transmission, _LEAST_TRANSMISSION))
     flanks = ([left + 1, left], [right - 1, right])
     return float(
         np.mean([np.interp(np.log(level), logarithm[flank], frequency_hz[flank]) for flank in flanks])

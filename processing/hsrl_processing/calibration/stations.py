@@ -38,8 +38,10 @@ def site_file_values(calibration: Calibration, procedure: str) -> dict[str, floa
 
 
 class Stations:
-    """The latest accepted result of each procedure is in force, for as long as the site file says what it
-    said when that result was measured. So an edit to the site file always takes effect.
+    """The `Station` at any time, under the calibration and with the sounding then in force.
+
+    The latest accepted result of each procedure is in force while the site file says what it said when that
+    result was measured. So an edit to the site file always takes effect.
     """
 
     def __init__(self, config: StationSettings) -> None:

@@ -9,11 +9,13 @@ from hsrl_processing.physics import molecular
 from hsrl_processing.station import Sounding
 
 STANDARD_ATMOSPHERE = "US Standard Atmosphere 1976"
+ZERO_CELSIUS_K = 273.15
 
 HAZE_LIDAR_RATIO = 50.0
-"""In sr: typical at 532 nm of the faint aerosol in the free troposphere and the stratosphere."""
+"""In sr, at 532 nm: typical of faint aerosol in the free troposphere and above (Kim et al. 2018)."""
 
 _EARTH_RADIUS_M = 6356766.0
+"""The value with which the standard defines geopotential height."""
 _HYDROSTATIC_K_PER_M = 9.80665 * 28.9644 / 8314.32  # g M / R
 # The standard's layers by geopotential height. Its first is continued below the sea, and its last, which
 # ends where the air no longer returns any light, is held isothermal.
@@ -25,6 +27,7 @@ _LAYER_BASE_PA = np.array([101325.0, 22632.06, 5474.889, 868.0187, 110.9063, 66.
 _ANOMALY_SCALE_M = 5000.0
 """Beyond a sounding's end, its departure from the standard temperature fades over this distance."""
 _EXTENSION_STEP_M = 100.0
+"""The spacing of the levels that extend a sounding. The temperature is nearly linear over it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +46,9 @@ def standard_atmosphere(altitude_m: Floats) -> tuple[Floats, Floats]:
     """Pressure in Pa and temperature in K at geometric altitudes above sea level (NOAA, NASA, USAF 1976)."""
     height = _geopotential(altitude_m)
     layer = np.maximum(np.searchsorted(_LAYER_BASE_M, height, side="right") - 1, 0)
-    rise, gradient, base_k = (
-        height - _LAYER_BASE_M[layer],
-        _LAYER_GRADIENT_K_PER_M[layer],
-        _LAYER_BASE_K[layer],
-    )
+    rise = height - _LAYER_BASE_M[layer]
+    gradient = _LAYER_GRADIENT_K_PER_M[layer]
+    base_k = _LAYER_BASE_K[layer]
     temperature = base_k + gradient * rise
     isothermal = gradient == 0
     path_over_temperature = np.where(

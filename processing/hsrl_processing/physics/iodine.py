@@ -14,8 +14,12 @@ NEIGHBOUR_GHZ, SECOND_NEIGHBOUR_GHZ = -5.024, -6.764
 Forkey et al. 1997) has them at -5.04 and -6.78 GHz, and the darkest point at -0.016 GHz."""
 
 _MOLECULE_KG = 28.9644 * 1.66053907e-27
+"""The mean mass of a molecule of dry air."""
 _FREQUENCY_STEP_HZ = 5e6
 _FREQUENCY_HZ = np.arange(-6e9, 6.001e9, _FREQUENCY_STEP_HZ, dtype=np.float64)
+"""The grid of the integral. It resolves the flanks of an iodine line, and holds all of the air's line."""
+_TYPICAL_HALF_WIDTH_HZ = 0.85e9
+"""Line 1109 is usually opaque this far on both sides of its centre."""
 LEAST_REACH_HZ = 2.5e9
 """A scan that stops here on both sides misses 1 % of the line at sea level."""
 _DEGREES = (3, 9)
@@ -56,10 +60,8 @@ def molecular_transmittance(scan: IodineScan, pressure_pa: Floats, temperature_k
 
 
 def typical_height_dependence(pressure_pa: Floats, temperature_k: Floats) -> Floats:
-    """ln T_m by level, but for a constant, of a filter that is opaque over 1.7 GHz as line 1109 usually
-    is.
-    """
-    transmission = np.where(np.abs(_FREQUENCY_HZ) < 0.85e9, 0.0, 1.0)
+    """ln T_m by level, but for a constant, of a filter with the usual width of line 1109."""
+    transmission = np.where(np.abs(_FREQUENCY_HZ) < _TYPICAL_HALF_WIDTH_HZ, 0.0, 1.0)
     return np.log(
         molecular_transmittance(IodineScan(_FREQUENCY_HZ, transmission), pressure_pa, temperature_k)
     )

@@ -20,9 +20,10 @@ from hsrl_processing.station import Station
 
 _BATCH = 24
 """Blocks that are solved at a time. More would take more memory, and fewer would repeat more work."""
-_HINDSIGHT_S, _MOST_HINDSIGHT_BLOCKS = 1800.0, 30
-"""Later evidence about the instrument counts for this long. With short blocks, the second limits the
-memory."""
+_HINDSIGHT_S = 1800.0
+"""Later evidence about the instrument counts for this long."""
+_MOST_HINDSIGHT_BLOCKS = 30
+"""With short blocks, this limits the memory that waiting for it takes."""
 
 _log = logging.getLogger(__name__)
 
@@ -112,10 +113,8 @@ class _LookAhead:
                 entry.product = outage_product(block, corrected.signals, self._state, station)
         except Exception as error:
             self._on_error(block.start, error)
-            entry.corrected, entry.product = (
-                None,
-                empty_product(block, station, BlockQuality.PROCESSING_FAILED),
-            )
+            entry.corrected = None
+            entry.product = empty_product(block, station, BlockQuality.PROCESSING_FAILED)
         return entry
 
     def invert(self, entry: _Entry, later: list[_Entry]) -> _Entry:
@@ -182,10 +181,8 @@ class _LookAhead:
 
     def _fail(self, entry: _Entry, signals: Signals, error: Exception) -> None:
         self._on_error(entry.start, error)
-        block, flags = (
-            Block(entry.start, signals.seconds, ()),
-            signals.block_quality | BlockQuality.PROCESSING_FAILED,
-        )
+        block = Block(entry.start, signals.seconds, ())
+        flags = signals.block_quality | BlockQuality.PROCESSING_FAILED
         entry.product = blank_product(
             signals.block_id, block, signals.range_m, signals.grid.zenith_deg, signals.provenance, flags
         )

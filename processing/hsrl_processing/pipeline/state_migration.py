@@ -43,9 +43,7 @@ def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _gain_track(samples: list[dict[str, float]]) -> dict[str, Any]:
-    """Version 1 kept each block's factor on the molecular gain, from the range that the site file calls
-    clear.
-    """
+    """Version 1 kept each block's factor on the molecular gain, from the range that was declared clear."""
     logarithms = np.log([sample["scale"] for sample in samples])
     return {
         "parameter": "molecular_gain",

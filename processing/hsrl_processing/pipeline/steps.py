@@ -90,10 +90,8 @@ def invert(
     # 2. Calibrate, second half: delays, molecular gain, leakage, differential overlap and cross-talk.
     calibrated = calibrate(block.signals, block.sky.with_hindsight(block.evidence, later), block.station)
     max_range_m = block.station.settings.processing.max_range_m
-    signals, above = (
-        calibrated.signals.shortened(max_range_m),
-        stratospheric_depth(calibrated.signals, max_range_m),
-    )
+    signals = calibrated.signals.shortened(max_range_m)
+    above = stratospheric_depth(calibrated.signals, max_range_m)
     method, running, inversion = overlap_method(settings, block.station), state.overlap, None
     if signals.parallel and signals.molecular:
         # 3. Invert: the scattering ratio is the combined signal over the molecular one.

@@ -7,11 +7,15 @@ from hsrl_processing.averaging import segment_means
 from hsrl_processing.errors import ConfigError, RetrievalError
 
 _SEGMENTS = 24
-_FIRST, _STOP = np.triu_indices(_SEGMENTS + 1, 6)
-"""Every run of at least six segments."""
+"""The window is cut into this many parts. More would fit closer around a cloud, and cost time."""
+_FIRST, _STOP = np.triu_indices(_SEGMENTS + 1, _SEGMENTS // 4)
+"""Every run of at least a quarter of the window. A shorter one could fit a cloud by chance."""
 _FREEDOM = _STOP - _FIRST - 2
 _GREATEST_CHI_SQUARE = _FREEDOM + 3.5 * np.sqrt(2 * _FREEDOM)
+"""3.5 sigmas above its mean, which noise alone seldom reaches in any of the runs."""
 _LEAST_BINS = _SEGMENTS
+_PRIOR_SIGMAS, _PRIOR_FACTOR = 3, 3
+"""The prior sigma of A is this factor times an upper bound of the return, which is these sigmas above it."""
 
 
 def fit_background(
@@ -41,8 +45,10 @@ def fit_background(
     # A is of the order of what the air just before the window returns, or less. Without that prior, a short
     # or dark window could not tell A from B.
     before = usable[0] // 2 + np.flatnonzero(known[usable[0] // 2 : usable[0] + 1])
-    returned = abs(value[before].sum() - rough * before.size) + 3 * np.sqrt(variance[before].sum())
-    prior = (clear_sky[before].sum() / unit / (3 * returned)) ** 2
+    returned = abs(value[before].sum() - rough * before.size) + _PRIOR_SIGMAS * np.sqrt(
+        variance[before].sum()
+    )
+    prior = (clear_sky[before].sum() / unit / (_PRIOR_FACTOR * returned)) ** 2
 
     sums = np.zeros((6, _SEGMENTS + 1))
     np.cumsum(weight * np.array([np.ones(_SEGMENTS), x, y, x * x, x * y, y * y]), axis=1, out=sums[:, 1:])

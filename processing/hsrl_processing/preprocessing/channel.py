@@ -27,6 +27,12 @@ _CLIPPED_EXCESS = 3.0
 """For that tail, a clipped bin counts as this many times the strongest measured one."""
 _DEAD_TIME_SIGMA = 0.1
 """Relative. A dead time is seldom known better."""
+_RARE_COUNT_BINS = 101
+"""Where a bin expects less than one count, the rate is a mean over this many bins."""
+_MOST_RARE_COUNTS = 5
+"""A bin with this many counts holds a layer, however empty its neighbours are."""
+_RESOLUTION = 1e-12
+"""Relative to its peak: the least noise of a signal whose counts are unknown. It keeps weights finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +102,7 @@ def subtract_background(
     value: Floats, range_m: Floats, clear_sky: Floats, background_range_m: tuple[float, float] | None = None
 ) -> Signal:
     """A signal in any unit less its fitted background, with a variance that is fitted as well."""
-    resolution = 1e-12 * (np.max(abs(value), where=np.isfinite(value), initial=0.0) or 1.0)
+    resolution = _RESOLUTION * (np.max(abs(value), where=np.isfinite(value), initial=0.0) or 1.0)
     noise = fit_noise(value, resolution)
     unclipped = np.zeros(value.size, dtype=bool)
     measured = _Measured(value, noise.variance(value), unclipped, noise.shot, noise.correlation_bins)
@@ -118,10 +124,12 @@ def _with_noise(mean: Average) -> _Measured:
         )
     # Counts are Poisson, and dead time leaves fewer of them. Where they are rare, a wide mean gives the
     # rate, and a stretch without any is taken to have been about to get one.
-    wide = 101
+    wide = _RARE_COUNT_BINS
     rare = np.maximum(running_mean(mean.value, np.ones(wide)), mean.one_count / wide)
     usual = Noise(mean.one_count**2 / wide, mean.one_count, 0.0).variance(mean.value)
-    variance = np.where(np.maximum(rare, mean.value / 5) < mean.one_count, mean.one_count * rare, usual)
+    variance = np.where(
+        np.maximum(rare, mean.value / _MOST_RARE_COUNTS) < mean.one_count, mean.one_count * rare, usual
+    )
     variance *= 1 + mean.value * mean.dead_time_us
     return _Measured(mean.value, variance, mean.clipped, mean.one_count, 1.0)
 

@@ -8,9 +8,11 @@ from hsrl_processing.signals import Signal
 _LEAST_SHARE = 3e-4
 """Of the other channel. Even the perpendicular return of pure air is ten times that."""
 _SIGMAS = 3.0
+"""A signal counts as present if it is this far above zero."""
 _WINDOW_M = 150.0
+"""The channels are compared in means over this length, in which a faint return stands out of the noise."""
 _LEAST_WINDOWS = 4
-"""Fog that is dense enough to drown the molecular return ends the signal sooner."""
+"""So many must be dark. Fog that drowns the molecular return ends the signal within fewer."""
 
 
 def is_dead(channel: Signal | None, witness: Signal | None, bin_width_m: float) -> bool:

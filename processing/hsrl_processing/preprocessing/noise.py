@@ -12,15 +12,37 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.averaging import running_mean, segment_means
 
 _DIFFERENCE = np.array([1.0, -6, 15, -20, 15, -6, 1]) / np.sqrt(924)
+"""The sixth difference, scaled to keep the variance of white noise. It removes any quintic."""
 _MEDIAN_OF_SQUARE = 0.4549
+"""Of a unit normal variable."""
 _OUTLIER = 9.0
+"""In variances, and so three sigmas. A larger square belongs to the edge of a layer."""
 _MEAN_OF_KEPT_SQUARES = 0.9733
-"""For a unit normal variable: its square's median, a limit of three sigma, and the mean below that limit."""
+"""Of a unit normal variable, below that limit."""
 _FIT_STEPS = 4
+"""The weights are renewed this many times. They depend only weakly on the fit."""
+_FLOOR_QUANTILE, _LIT_SIGMAS = 0.4, 5
+"""The first guess takes the floor from this darkest share of the bins, and the slope from those this far
+above the dark level."""
+_FASTEST_FALL = 4
+"""One step divides the floor by at most this, so that it stays positive."""
+_FAR_SHARE, _HIGHEST_DARK_QUANTILE = 1 / 8, 0.8
+"""The dark level is the median of this last share of the bins. The quantile limits it if cloud lies there."""
+_ADAPTIVE_BINS = (5, 25, 125)
+"""The windows of `adaptive_mean`. Each has under half the noise of the last."""
 _DETRENDED_BINS = 100
+"""The correlation is measured in stretches this long, over which a parabola follows the far signal."""
+_LEAST_STRETCHES = 4
+"""Fewer do not show which of them are quiet."""
+_QUIET_QUANTILE, _QUIET_FACTOR = 0.4, 2
+"""A stretch holds only noise if its power is under this factor times this quantile of all."""
 _PARABOLAS = np.linalg.qr(np.vander(np.linspace(-1, 1, _DETRENDED_BINS), 3))[0]
 _LONGEST_LAG = 12
+"""In bins. A recorder's filter correlates the noise over only a few."""
+_CORRELATION_SIGMAS = 3.5
+"""A lag counts if its correlation is this far from zero, so white noise nearly always stays white."""
 _NEIGHBOURS = np.array([1.0, 1, 1, 1, 0, 1, 1, 1, 1])
+"""The weights of the level at a bin. They leave out the bin itself."""
 _EDGE = 20.0
 """A bin whose squared distance from its neighbours is this many variances belongs to an edge."""
 
@@ -48,7 +70,7 @@ class Noise:
 
 def fit_noise(value: Floats, resolution: float) -> Noise:
     """The noise of a mean profile that still holds its background, and whose values step by `resolution`."""
-    least = resolution**2 / 12
+    least = resolution**2 / 12  # the variance of rounding
     if value.size < _DIFFERENCE.size:
         return Noise(least, 0.0, 0.0)
     squares = np.convolve(value, _DIFFERENCE, "valid") ** 2
@@ -59,7 +81,9 @@ def fit_noise(value: Floats, resolution: float) -> Noise:
         return Noise(least, 0.0, 0.0)
     level = level[usable]
     # Not the lowest level: an analog baseline undershoots after the return, and recovers in the far range.
-    dark_level = min(_quantile(level[level.size * 7 // 8 :], 0.5), _quantile(level, 0.8))
+    dark_level = min(
+        _quantile(level[int(level.size * (1 - _FAR_SHARE)) :], 0.5), _quantile(level, _HIGHEST_DARK_QUANTILE)
+    )
     floor, shot = _fit_line(np.maximum(level - dark_level, 0.0), squares[usable] / gain, least)
     return Noise(floor, shot, dark_level, correlation_bins)
 
@@ -67,7 +91,7 @@ def fit_noise(value: Floats, resolution: float) -> Noise:
 def adaptive_mean(value: Floats, sigma: float) -> Floats:
     """Each bin's mean over the widest window that agrees with every narrower one within three sigma."""
     result, narrower, agreed = value, 1, np.ones(value.size, dtype=bool)
-    for bins in (5, 25, 125):
+    for bins in _ADAPTIVE_BINS:
         wider = running_mean(value, np.ones(bins))
         agreed &= (wider - result) ** 2 < _OUTLIER * sigma**2 / narrower
         result, narrower = np.where(agreed, wider, result), bins
@@ -76,8 +100,10 @@ def adaptive_mean(value: Floats, sigma: float) -> Floats:
 
 def _fit_line(level: Floats, squares: Floats, least: float) -> tuple[float, float]:
     """Floor and slope by reweighted least squares, which is the likelihood fit of a gamma variable."""
-    floor = max(_quantile(squares[level <= _quantile(level, 0.4)], 0.5) / _MEDIAN_OF_SQUARE, least)
-    lit = level > 5 * np.sqrt(floor)
+    floor = max(
+        _quantile(squares[level <= _quantile(level, _FLOOR_QUANTILE)], 0.5) / _MEDIAN_OF_SQUARE, least
+    )
+    lit = level > _LIT_SIGMAS * np.sqrt(floor)
     if lit.sum() < _DIFFERENCE.size:
         kept = squares < _OUTLIER * floor
         return max(float(squares[kept].mean()) / _MEAN_OF_KEPT_SQUARES, least), 0.0
@@ -91,7 +117,7 @@ def _fit_line(level: Floats, squares: Floats, least: float) -> tuple[float, floa
         if not determinant > 0:
             break
         shot = max((w * wxy - wx * wy) / determinant, 0.0) / _MEAN_OF_KEPT_SQUARES
-        floor = max((wy / _MEAN_OF_KEPT_SQUARES - shot * wx) / w, floor / 4, least)
+        floor = max((wy / _MEAN_OF_KEPT_SQUARES - shot * wx) / w, floor / _FASTEST_FALL, least)
     return float(floor), float(shot)
 
 
@@ -104,11 +130,11 @@ def _correlation(value: Floats, squares: Floats) -> tuple[float, float]:
     rows = value[far].reshape(-1, _DETRENDED_BINS)
     differenced = segment_means(squares[far], _DETRENDED_BINS)
     rows, differenced = rows[differenced > 0], differenced[differenced > 0]
-    if len(rows) < 4:
+    if len(rows) < _LEAST_STRETCHES:
         return 1.0, 1.0
     residual = rows - rows @ _PARABOLAS @ _PARABOLAS.T
     power = np.einsum("rb,rb->r", residual, residual) / _DETRENDED_BINS
-    quiet = (power < 2 * _quantile(power, 0.4)) & (power > 0)
+    quiet = (power < _QUIET_FACTOR * _quantile(power, _QUIET_QUANTILE)) & (power > 0)
     if not quiet.any():
         return 1.0, 1.0
     series = (residual[quiet] / np.sqrt(power[quiet, None])).ravel()
@@ -117,7 +143,7 @@ def _correlation(value: Floats, squares: Floats) -> tuple[float, float]:
     for lag in range(1, _LONGEST_LAG + 1):
         lost = min(absorbed * total, 0.5)
         correlation = series[lag:] @ series[:-lag] / series.size * (1 - lost) + lost
-        if abs(correlation) < 3.5 / np.sqrt(series.size):
+        if abs(correlation) < _CORRELATION_SIGMAS / np.sqrt(series.size):
             break
         total, lags = max(total + 2 * correlation, 0.5), lag
     if not lags:

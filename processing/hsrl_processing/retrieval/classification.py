@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.flags import FeatureClass
-from hsrl_processing.retrieval.features import ZERO_CELSIUS_K, dense_cloud
+from hsrl_processing.physics.atmosphere import ZERO_CELSIUS_K
+from hsrl_processing.retrieval.features import dense_cloud
 from hsrl_processing.retrieval.particles import ParticleProperties, Retrieved
 from hsrl_processing.settings.processing import Features
 from hsrl_processing.windows import runs, window_sum
@@ -14,22 +15,24 @@ Classes = NDArray[np.int8]
 CLOUDS = (FeatureClass.WATER_CLOUD, FeatureClass.ICE_CLOUD, FeatureClass.UNTYPED_CLOUD)
 AEROSOLS = (FeatureClass.DUST, FeatureClass.MARINE, FeatureClass.URBAN_SMOKE, FeatureClass.UNTYPED_AEROSOL)
 DROPLET_LIDAR_RATIO = 18.0
-"""In sr. It hardly depends on the droplets' size, and is the least that is usual
-for ice."""
+"""In sr. It hardly depends on the droplets' size (O'Connor et al. 2004), and ice seldom has less."""
 
 _CLOUD_EDGE_M = 100.0
 """At a cloud's edge the backscatter falls by a factor e in less than this."""
-_BROKEN_CLOUD_BACKSCATTER, _BROKEN_CLOUD_CONTRAST = 4e-6, 1.5
-"""That top backscatters at least this much in 1/(m sr), and this many times the haze below the cloud."""
+_BROKEN_CLOUD_BACKSCATTER = 4e-6
+"""In 1/(m sr). The faint top of a broken cloud backscatters at least this much."""
+_BROKEN_CLOUD_CONTRAST = 1.5
+"""That top also backscatters at least this many times as much as the haze below the cloud."""
 _THINNEST_ICE_M = 150.0
 """A thinner depolarizing layer that touches no cloud is taken for the noisy rim of a dust layer."""
 _DENSEST_AEROSOL = 10.0
 """In units of the cloud threshold. Not even fresh smoke backscatters more."""
-_DECISIVE_SIGMAS, _PRECISE = 1.5, 0.3
-"""A value decides a class if it is this many sigmas from the threshold, or if it is this precise."""
+_DECISIVE_SIGMAS = 1.5
+"""A value decides a class if it is this far from the threshold."""
+_PRECISE = 0.3
+"""A value also decides a class if its sigma is under this share of the threshold."""
 _DEPOLARIZATION_PER_DEPTH = 0.25
-"""Multiple scattering raises the depolarization of droplets by less than this for each unit of optical
-depth."""
+"""Multiple scattering raises the depolarization of droplets by less than this per unit of optical depth."""
 _FAINTEST_DROPLETS = 0.25
 """Of the cloud threshold. A fainter bin with a low depolarization may be the hazy flank of an ice cloud."""
 _FAINTEST_CIRRUS = 2.0
@@ -104,7 +107,9 @@ def decisive(retrieved: Retrieved, threshold: float) -> Floats:
 def _liquid(
     cloud: Mask, backscatter: Floats, depolarization: Floats, bin_width_m: float, limits: Features
 ) -> Mask:
-    """From where a dense cloud shows droplets, for as long as multiple scattering explains its
+    """The liquid part of each cloud.
+
+    It begins where the cloud shows droplets, and goes on while multiple scattering explains the
     depolarization.
     """
     liquid = np.zeros(cloud.size, bool)

@@ -18,9 +18,10 @@ from hsrl_processing.windows import runs
 
 _HIGHEST_BOUNDARY_LAYER_M = 5000.0
 """Not even a desert's boundary layer is deeper."""
-_WAVELET_M, _SHORTEST_WINDOW_M = 300.0, 75.0
-"""The depth of an entrainment zone. Near the ground the lower window is cut short, to no less than the
-second."""
+_WAVELET_M = 300.0
+"""Each half of the wavelet is this long, about the depth of an entrainment zone."""
+_SHORTEST_WINDOW_M = 75.0
+"""Near the ground the lower half is cut short, but to no less than this."""
 _BOUNDARY_DROP = 0.6
 """The aerosol above the top is at most this share of that below."""
 _LEAST_DROP = 0.08
@@ -43,7 +44,9 @@ def layer_table(signals: Signals, particles: ParticleProperties, classes: Classe
         if kind in CLOUDS or (run.stop - run.start) * signals.grid.bin_width_m >= _THINNEST_AEROSOL_M
     ]
     found.sort(key=lambda run: (-np.nansum(particles.backscatter.value[run]), run.start))
-    table = np.full((7, MAX_LAYERS), np.nan)
+    names = ["base_altitude", "top_altitude", "backscatter", "extinction", "lidar_ratio"]
+    names += ["particle_depolarization", "optical_depth"]
+    table = np.full((len(names), MAX_LAYERS), np.nan)
     blind = (classes == FeatureClass.NO_SIGNAL).all()
     kinds = np.full(MAX_LAYERS, FeatureClass.NO_SIGNAL if blind else FeatureClass.CLEAR, np.int8)
     for row, run in enumerate(sorted(found[:MAX_LAYERS], key=lambda run: run.start)):
@@ -55,12 +58,7 @@ def layer_table(signals: Signals, particles: ParticleProperties, classes: Classe
         depth = mean * lidar_ratio * (top - base) if np.isfinite(backscatter).all() else np.nan
         table[:, row] = base, top, mean, mean * lidar_ratio, lidar_ratio, depolarization, depth
         kinds[row] = classes[run.start]
-    names = (
-        "base_altitude top_altitude backscatter extinction lidar_ratio particle_depolarization optical_depth"
-    )
-    return {f"layer_{name}": row for name, row in zip(names.split(), table, strict=True)} | {
-        "layer_class": kinds
-    }
+    return {f"layer_{name}": row for name, row in zip(names, table, strict=True)} | {"layer_class": kinds}
 
 
 def cloud_base_altitude(signals: Signals, cloud: Mask) -> float:
@@ -92,10 +90,8 @@ def boundary_layer_height(
     def means(length: int) -> tuple[Floats, Floats, Floats]:
         """Below and above each edge, and the sigma of their difference."""
         low, high = np.maximum(edges - length, 0), np.minimum(edges + length, stop - first)
-        below, above = (
-            (sums[:, edges] - sums[:, low]) / (edges - low),
-            (sums[:, high] - sums[:, edges]) / (high - edges),
-        )
+        below = (sums[:, edges] - sums[:, low]) / (edges - low)
+        above = (sums[:, high] - sums[:, edges]) / (high - edges)
         noise = below[1] / (edges - low) + above[1] / (high - edges)
         return below[0], above[0], np.sqrt(noise + (below[0] * (below[2] - above[2])) ** 2)
 

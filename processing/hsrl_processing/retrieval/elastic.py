@@ -7,9 +7,10 @@ import numpy as np
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.flags import BlockQuality, Quality
+from hsrl_processing.physics.atmosphere import ZERO_CELSIUS_K
 from hsrl_processing.retrieval.classification import DROPLET_LIDAR_RATIO
 from hsrl_processing.retrieval.column import cloud_base_altitude
-from hsrl_processing.retrieval.features import ZERO_CELSIUS_K, dense_cloud, detect, overrun_by_cloud
+from hsrl_processing.retrieval.features import dense_cloud, detect, overrun_by_cloud
 from hsrl_processing.retrieval.fernald import FernaldSolution, fernald, find_reference
 from hsrl_processing.retrieval.inversion import ScatteringRatio
 from hsrl_processing.retrieval.overlap.correction import OverlapCorrection
@@ -30,6 +31,8 @@ _CIRRUS_BELOW_C = -20.0
 """In warmer air, only the lidar ratio could tell thin ice from dust."""
 _RATIO_SIGMA = 0.1
 """What a wrong lidar ratio below may do to the scattering ratio."""
+_START_BINS, _START_STEPS = 5, 3
+"""A forward solution starts from the mean of these bins. Their own attenuation is found in these steps."""
 
 
 def elastic_fallback(
@@ -141,12 +144,14 @@ def _solve(
         reference_m = find_reference(*profile, search_m=(_SEARCH_M[0], ceiling_m - _MEAN_M))
         return fernald(*profile, lidar_ratio, reference_m, max_gap_bins=0)
     except RetrievalError:
-        usable = np.flatnonzero(np.isfinite(attenuated_ratio + corrected) & (range_m < ceiling_m))[:5]
+        usable = np.flatnonzero(np.isfinite(attenuated_ratio + corrected) & (range_m < ceiling_m))[
+            :_START_BINS
+        ]
     if not usable.size:
         return None
     ratio, molecules = attenuated_ratio[usable].mean(), air.backscatter[usable].mean()
     start = (ratio - 1) * molecules
-    for _ in range(3):  # the air below is taken to be like these bins
+    for _ in range(_START_STEPS):  # the air below is taken to be like these bins
         start = (ratio * np.exp(min(2 * lidar_ratio[0] * start * range_m[usable].mean(), 1)) - 1) * molecules
     reference_m = (range_m[usable[0]], range_m[usable[-1]])
     try:

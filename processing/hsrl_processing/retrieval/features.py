@@ -3,22 +3,25 @@
 import numpy as np
 
 from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.physics.atmosphere import ZERO_CELSIUS_K
 from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.retrieval.inversion import NormalizedSignals, OverlapTransmission, ScatteringRatio
 from hsrl_processing.settings.processing import Features, Processing
 from hsrl_processing.signals import Signals
 from hsrl_processing.windows import runs, window_sum
 
-ZERO_CELSIUS_K = 273.15
 _DETECTION_WIDTHS_M = (0, 40, 150, 450)
 """The windows in which features are sought. The widest is about as thick as a faint layer."""
 _SYSTEMATIC_SIGMAS = 2.0
 """Noise is tried in thousands of windows and needs a high threshold. A systematic error is tried once."""
-_DENSE_MARGIN, _LAYER_MARGIN = 3.0, 1.4
-"""Multiples of the threshold: for one bin to count whatever its neighbours say, and for a layer as a
-whole."""
-_JUMP, _EXTINGUISHED = 1.5, 0.75
-"""Within three bins, only cloud changes a signal by the first factor, or lowers it to the second."""
+_DENSE_MARGIN = 3.0
+"""A bin that exceeds the threshold this many times counts, whatever the majority filter says."""
+_LAYER_MARGIN = 1.4
+"""A layer as a whole must exceed the threshold this many times."""
+_JUMP = 1.5
+"""Within three bins, only cloud changes a signal by this factor."""
+_EXTINGUISHED = 0.75
+"""Within three bins, only cloud lowers the range-corrected signal to this share."""
 
 
 def detect(

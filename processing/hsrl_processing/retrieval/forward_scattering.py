@@ -43,16 +43,18 @@ _BEST_RADIUS_SIGMA = 0.12
 """Of its logarithm. One radius for a whole cloud is never better than this."""
 _TRIAL_RADII = np.linspace(-3, 3, 5) * _RADIUS_PRIOR_SIGMA
 """The logarithm of the factors on the prior that are tried."""
+_FINE_TRIALS = 61
+"""The trials are interpolated to this many, a tenth of the prior's sigma apart."""
 _CELL_M = 90.0
 """The two receivers are compared in cells of this length."""
-_RATIO_SIGMA, _EXTINCTION_SIGMA = 0.01, 0.1
-"""Relative errors of the model in that comparison: of the ratio in each cell, and of the cloud's
-extinction."""
+_RATIO_SIGMA = 0.01
+"""The relative error of the modelled ratio of the receivers in each cell."""
+_EXTINCTION_SIGMA = 0.1
+"""The relative error of the cloud's extinction in that model."""
 _LEAST_DEPTH = 0.02
 """Thinner ice tells nothing of its size."""
 _LOBE_SIGMA = 0.03
-"""Relative, of a cloud's extinction: the lobe is not quite Gaussian, and holds not quite half of the
-light."""
+"""Relative, of a cloud's extinction. The lobe is not quite Gaussian, nor quite half of the light."""
 _UNCORRECTED_SIGMA = 0.25
 """Relative, of a cloud's extinction, if the site file has no `[optics]`."""
 _SMOOTHING_M = 300.0
@@ -88,8 +90,7 @@ class ForwardScattering:
         return multiple_scattering_factor(*near, view, self.optics.divergence_mrad)
 
     def response(self, bins: slice, stop: int, extinctions: Floats) -> Floats | None:
-        """The change of ln F from `bins.start` to `stop`, to first order, for each column of `extinctions` in
-        `bins`.
+        """The first-order change of ln F up to `stop`, for each column of `extinctions` in `bins`.
 
         None if it is negligible. Row j is the sum over the bins i before it of alpha_i dr g(x0 + y_ij^2) /
         g(x0), with g, x0 and y as in `multiple_scattering_factor`.
@@ -140,10 +141,8 @@ def forward_scattering(
         where = (classes == kind) & np.isfinite(particles.backscatter.value)
         lidar_ratio = np.nan_to_num(particles.lidar_ratio.value[where], nan=population.lidar_ratio)
         lidar_ratio = np.clip(lidar_ratio, population.lidar_ratio / 2, population.lidar_ratio * 2)
-        radius_m[where], extinction[where] = (
-            population.radius_m,
-            lidar_ratio * particles.backscatter.value[where],
-        )
+        radius_m[where] = population.radius_m
+        extinction[where] = lidar_ratio * particles.backscatter.value[where]
     if not radius_m.any():
         return None
     ice, prior_m = classes == FeatureClass.ICE_CLOUD, _POPULATIONS[FeatureClass.ICE_CLOUD].radius_m
@@ -162,8 +161,7 @@ def multiple_scattering_sigma(forward: ForwardScattering | None, classes: Classe
 
 
 def _ice_size(signals: Signals, extinction: Floats, prior_m: float, optics: Optics) -> Estimate | None:
-    """The wide receiver keeps more of the forward lobe, so its signal gains on the narrow one's within the
-    cloud.
+    """The radius of the ice. The wide receiver keeps more of the forward lobe, and so gains in cloud.
 
     ln(W / P) = c + ln F_wide - ln F_narrow is fitted for each trial radius. The level c is free, so the
     receivers need neither a common gain nor a common polarization.
@@ -198,7 +196,7 @@ def _ice_size(signals: Signals, extinction: Floats, prior_m: float, optics: Opti
         )
         return np.asarray(np.log(wider / narrower)[used])
 
-    trials = np.linspace(_TRIAL_RADII[0], _TRIAL_RADII[-1], 61)
+    trials = np.linspace(_TRIAL_RADII[0], _TRIAL_RADII[-1], _FINE_TRIALS)
     models = CubicSpline(_TRIAL_RADII, [gain(prior_m * np.exp(step)) for step in _TRIAL_RADII])(trials)
     weight = 1 / (np.asarray(noise)[used] + _RATIO_SIGMA**2)
     models, ratio = (each - (each @ weight / weight.sum())[..., None] for each in (models, ratio[used]))

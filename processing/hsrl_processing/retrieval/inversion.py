@@ -34,7 +34,7 @@ _FAINTEST_NEAR_RANGE = 1e-3
 class NormalizedSignals:
     """Signals over b_m exp(-2 tau_m) / r^2, the return of air alone.
 
-    With the overlap_transmission E = C O(r) exp(-2 tau_particles) and the scattering ratio R,
+    With the overlap times transmission E = C O(r) exp(-2 tau_particles) and the scattering ratio R,
 
         molecular = E        parallel + perpendicular = E R
 
@@ -135,7 +135,7 @@ def visible(normalized: NormalizedSignals, blind_m: float) -> Mask:
 
 
 def smoothed_overlap_transmission(normalized: NormalizedSignals, seen: Mask) -> OverlapTransmission:
-    """The molecular signal, smoothed as little as its noise allows. It assumes nothing."""
+    """E as the molecular signal, smoothed as little as its noise allows. No model of its shape enters."""
     value, variance = adaptive_ratio(
         (np.where(seen, normalized.molecular, np.nan), normalized.molecular_variance),
         (np.ones(seen.size), np.zeros(seen.size)),

@@ -1,6 +1,4 @@
-"""The aerosol optical depth: of the layers, of the faint haze, and of what lies below and above the
-profile.
-"""
+"""The aerosol optical depth: of the layers, the faint haze, and what lies below and above the profile."""
 
 import math
 from typing import NamedTuple
@@ -36,8 +34,12 @@ _GROUND_SIGMA = 0.15
 """Relative. The surface layer may differ this much from the air above it."""
 _STRATOSPHERE_M = (12000.0, 27000.0)
 """The altitude that a profile must reach for the haze above it to be added, and where that haze ends."""
-_STRATOSPHERE_CELL_M, _DENSEST_HAZE = 1000.0, 3.0
-"""A cell whose scattering ratio is surely above the second may hold cirrus, and then nothing is added."""
+_STRATOSPHERE_CELL_M = 1000.0
+"""The stratosphere is searched for cirrus in cells of this length."""
+_DENSEST_HAZE = 3.0
+"""A cell whose scattering ratio is surely above this may hold cirrus, and then no haze is added."""
+_CIRRUS_SIGMAS = 3.0
+"""By this much the cell must exceed it, so that noise does not pass for cirrus."""
 _STRATOSPHERIC_DEPTH, _STRATOSPHERIC_SIGMA = 0.004, 0.003
 """Of the stratosphere between eruptions: a scattering ratio of about 1.1 around 20 km."""
 _USUAL_HAZE_DEPTH = 0.005
@@ -104,10 +106,8 @@ def stratospheric_depth(signals: Signals, max_range_m: float | None) -> Estimate
     """
     grid = signals.grid
     first = int(np.searchsorted(grid.range_m, max_range_m or np.inf))
-    stop, bins = (
-        int(np.searchsorted(grid.altitude_m, _STRATOSPHERE_M[1])),
-        grid.odd_bins(_STRATOSPHERE_CELL_M),
-    )
+    stop = int(np.searchsorted(grid.altitude_m, _STRATOSPHERE_M[1]))
+    bins = grid.odd_bins(_STRATOSPHERE_CELL_M)
     if (
         not (signals.parallel and signals.molecular)
         or stop - first < bins
@@ -118,7 +118,10 @@ def stratospheric_depth(signals: Signals, max_range_m: float | None) -> Estimate
     weight = 1 / normalized.molecular_variance[span]
     level = weight @ normalized.molecular[span] / weight.sum()
     ratio, variance = normalized.total[span] / level, normalized.total_variance[span] / level**2
-    cloudy = segment_means(ratio, bins) - 3 * np.sqrt(segment_means(variance, bins) / bins) > _DENSEST_HAZE
+    cloudy = (
+        segment_means(ratio, bins) - _CIRRUS_SIGMAS * np.sqrt(segment_means(variance, bins) / bins)
+        > _DENSEST_HAZE
+    )
     per_bin = HAZE_LIDAR_RATIO * grid.bin_height_m * normalized.air_backscatter[span]
     background = (
         signals.parallel.background_variance * (per_bin @ (1 / signals.molecular_return[span]) / level) ** 2
@@ -156,8 +159,7 @@ def _haze_in_cloud(
 def _below_lowest_range(
     particles: ParticleProperties, aerosol: Mask, measured: Mask, grid: RangeGrid
 ) -> float:
-    """The sum of the extinction there: the backscatter as far down as it is sure, and from there held
-    constant.
+    """The sum of the extinction there. The backscatter is held constant below the last bin that is sure.
 
     The lidar ratio is that of the aerosol above. The lowest bins' own is the loose end of a fit, where the
     wide channel is least sure and the recorder rings most. So the bins above count too, by their uncertainty

@@ -27,8 +27,10 @@ Values = dict[str, NDArray[Any]]
 
 _WEAK_BELOW_M = 2000.0
 """Only cloud ends a healthy lidar's signal this low."""
-_WORST_LIDAR_RATIO_SIGMA, _HIGHEST_LIDAR_RATIO = 20.0, 130.0
-"""In sr. A larger sigma tells no more than a climatology, and no aerosol is known with a larger value."""
+_WORST_LIDAR_RATIO_SIGMA = 20.0
+"""In sr. A larger sigma tells no more than a climatology."""
+_HIGHEST_LIDAR_RATIO = 130.0
+"""In sr. No aerosol is known with a larger lidar ratio."""
 _PRECISE = 0.3
 """Relative, of a lidar ratio that is worth remembering."""
 _SAME_AEROSOL = 3.0
@@ -135,9 +137,7 @@ def column_values(
 
 
 def aerosol_lidar_ratio(found: Classified) -> float:
-    """The mean over the aerosol in which it was well measured, or NaN. The elastic fallback assumes it
-    later.
-    """
+    """The mean over the aerosol in which it was well measured, or NaN. The elastic fallback uses it."""
     particles = found.particles
     precise = particles.lidar_ratio.sigma < _PRECISE * particles.lidar_ratio.value
     measured = among(found.classes, AEROSOLS) & ~found.assumed & precise
@@ -145,9 +145,7 @@ def aerosol_lidar_ratio(found: Classified) -> float:
 
 
 def _extended_down(particles: ParticleProperties, feature: Mask, limits: Features) -> ParticleProperties:
-    """For typing only: the aerosol below the first decisive lidar ratio is of the same kind if it touches
-    it.
-    """
+    """For the classification only: aerosol that touches the lowest decisive lidar ratio is given it."""
     lidar_ratio, backscatter = particles.lidar_ratio, particles.backscatter.value
     first = int(np.argmax(np.isfinite(decisive(lidar_ratio, limits.marine_lidar_ratio))))
     touching = np.zeros(feature.size, bool)
@@ -190,11 +188,9 @@ def _supported(particles: ParticleProperties) -> Mask:
 
 def _fit_for_sums(particles: ParticleProperties, measured: Mask) -> ParticleProperties:
     """Sums carry no flags, so they get no extinction from a layer in which most of it is unsupported."""
-    unsound, supported, backscatter = (
-        np.zeros(measured.size, bool),
-        _supported(particles),
-        particles.backscatter.value,
-    )
+    unsound = np.zeros(measured.size, bool)
+    supported = _supported(particles)
+    backscatter = particles.backscatter.value
     for run in runs(measured & np.isfinite(particles.extinction.value)):
         unsound[run] = backscatter[run] @ supported[run] < backscatter[run].sum() / 2
     return particles.assuming(unsound, np.nan, np.nan)

@@ -46,8 +46,7 @@ class Systematics:
     extinction: Floats
     """In 1/m: what the errors of the molecular signal's slope pass off as extinction."""
     molecular: Floats
-    """Rows of what the leakage and the detector add to the normalized molecular signal. A fit may remove
-    them."""
+    """Rows of what leakage and detector add to the normalized molecular signal. A fit may remove them."""
     density: float
     """Relative, of the molecular backscatter."""
     cross_talk: float

@@ -84,10 +84,8 @@ def iir_lidar_ratio(
     50.0
     """
     u, noise, b_a, inside = _rows(transmission, variance, backscatter, feature)
-    width_m, options = (
-        RangeGrid.of(range_m).bin_width_m,
-        (np.ones(u.shape), b_a, inside > 0, np.arange(len(u))),
-    )
+    width_m = RangeGrid.of(range_m).bin_width_m
+    options = (np.ones(u.shape), b_a, inside > 0, np.arange(len(u)))
     fit = iir_image.iir_lidar_ratio(
         u, noise, *options, width_m, profiles=profiles, regularization=regularization
     )
@@ -105,8 +103,7 @@ def joint_lidar_ratio(
     block_seconds: float = 120.0,
     precision: float = 0.025,
 ) -> tuple[Floats, Floats]:
-    """The lidar ratio S in sr and its sigma, by the joint retrieval that the manual's page on methods
-    describes.
+    """The lidar ratio S in sr and its sigma, by the joint retrieval.
 
     `transmission` is u: the molecular signal over the return of clear air and over the overlap, by [time,]
     range. With the particles' `backscatter` b_a in 1/(m sr),

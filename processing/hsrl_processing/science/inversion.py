@@ -128,8 +128,6 @@ def classify_particles(
         Retrieved.with_noise(each, none)
         for each in (backscatter, lidar_ratio * backscatter, lidar_ratio, depolarization)
     )
-    particles, feature = (
-        ParticleProperties(scattering_ratio, *exact),
-        scattering_ratio > limits.min_scattering_ratio,
-    )
+    particles = ParticleProperties(scattering_ratio, *exact)
+    feature = scattering_ratio > limits.min_scattering_ratio
     return classify(particles, feature, none > 0, temperature_k, RangeGrid.of(range_m).bin_width_m, limits)

@@ -23,8 +23,7 @@ def dual_fov_overlap(
     lowest_range_m: float = 200.0,
     full_overlap_m: float | None = None,
 ) -> tuple[Floats, Floats]:
-    """The overlap O of the narrow receiver and its sigma, from a wide one that is complete (Wang et al.
-    2020).
+    """The narrow receiver's overlap O and its sigma, from a wide receiver (Wang et al. 2020).
 
         O = narrow / (g wide)
 

@@ -9,12 +9,14 @@ from hsrl_processing.calibration.dark import measure_dark
 from hsrl_processing.calibration.procedures.findings import Findings
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.formats.dark import looks_lit
+from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.preprocessing.datasets import average, find_trace
 from hsrl_processing.profile import Profile
 
 _WORST_STRUCTURE = 0.02
 """Of what the same dataset shows with light."""
 _CURVE_POINTS = 500
+"""A record keeps about this many points of each curve, enough for its picture."""
 
 
 def evaluate_dark(findings: Findings, unlit: Sequence[Profile], lit: Profile | None = None) -> str:
@@ -24,7 +26,7 @@ def evaluate_dark(findings: Findings, unlit: Sequence[Profile], lit: Profile | N
         traces = [find_trace(profile, dataset, f"channels.{name}") for profile in unlit]
         mean = average(traces, 0, 0.0, f"channels.{name}").value
         bins = max(1, mean.size // _CURVE_POINTS)
-        range_m = (np.arange(mean.size) + 0.5) * traces[0].bin_width_m
+        range_m = RangeGrid(mean.size, traces[0].bin_width_m).range_m
         findings.draw(**{f"{name}_range_m": segment_means(range_m, bins), name: segment_means(mean, bins)})
     levels = measure_dark(unlit)
     for dataset, level in levels.items():

@@ -10,6 +10,7 @@ from hsrl_processing.errors import RetrievalError
 from hsrl_processing.signals import Signals
 
 _BINS_PER_POINT = 8
+"""The record's curves are means over this many bins, which keeps it small."""
 _WORST_SLOPE = 0.05
 """By how much the gain may differ between the halves of the range. With the rotator at 45 degrees it does
 not depend on the air, so a larger difference means that the rotator was elsewhere or a channel saturates."""

@@ -31,6 +31,12 @@ _EMPTY_BINS = 24
 """Up to this many bins ahead of the pulse give its baseline."""
 _LEAST_UNCLIPPED = 0.15
 """The share of the pulse's area that must lie in bins that do not clip."""
+OFF_LINE_QUANTILE = 0.9
+"""This quantile of a scan is taken as its level between the lines."""
+_NEGATIVE_SIGMAS = 6
+"""A leakage this far below zero is not noise."""
+_WEAK_CORE_GHZ, _WEAK_CORE_TRANSMISSION = 0.5, 0.85
+"""The weak line is fitted this near to its deepest step, where the filter passes less than this share."""
 _KEY = "the iodine scan"
 
 
@@ -40,7 +46,7 @@ def evaluate_iodine_scan(
     """From the pulse's height in both channels at each frequency, which counts from the lock point."""
     # Only gain times transmission is observable. The site file's scan says how to split them.
     configured = findings.as_configured.iodine_scan
-    off_line = float(np.quantile(configured.transmission, 0.9)) if configured else 1.0
+    off_line = float(np.quantile(configured.transmission, OFF_LINE_QUANTILE)) if configured else 1.0
     fit = fit_iodine_scan(frequency_ghz * 1e9, parallel, molecular, off_line_transmission=off_line)
     gain, passed, leakage = fit.molecular_gain, fit.molecular_transmittance, fit.aerosol_transmittance
     findings.note(molecular_gain=gain, molecular_transmittance=passed, aerosol_transmittance=leakage)
@@ -50,7 +56,7 @@ def evaluate_iodine_scan(
         raise RetrievalError(
             f"the filter leaks {leakage.value:.2g} at the lock point; check the cell and the seeder"
         )
-    if leakage.value < -6 * leakage.uncertainty:
+    if leakage.value < -_NEGATIVE_SIGMAS * leakage.uncertainty:
         raise RetrievalError(
             f"the leakage is {leakage.value:.2g}, so the baseline without light is wrong;"
             " take a dark measurement first"
@@ -105,8 +111,10 @@ def stray_light(
 
 
 def _unclipped(pulses: Floats, channel: Channel) -> Floats:
-    """Behind the filter, the pulse often clips only off the line. Its shape is then known from the other
-    steps, and is fitted to the bins that remain.
+    """The pulses with their clipped bins filled in.
+
+    Behind the filter, the pulse often clips only off the line. Its shape is then known from the other steps,
+    and is fitted to the bins that remain.
     """
     clipped = np.isnan(pulses).any(axis=1)
     shape, pulses = pulses[~clipped].sum(axis=0), pulses.copy()
@@ -123,13 +131,15 @@ def _unclipped(pulses: Floats, channel: Channel) -> Floats:
 
 
 def frequency_scale(frequency_ghz: Floats, transmission: Floats) -> float:
-    """The factor that puts the weak line in its place. Its centre is the vertex of a parabola through the
-    logarithm of its optical depth.
+    """The factor on the frequencies that puts the weak line in its place.
+
+    The line's centre is the vertex of a parabola through the logarithm of its optical depth.
     """
     near = abs(frequency_ghz / NEIGHBOUR_GHZ - 1) < _WORST_TUNING_ERROR
     deepest_ghz = frequency_ghz[np.argmin(np.where(near, transmission, np.inf))]
     # Only its core: a second weak line lies 1.7 GHz further on.
-    line = (abs(frequency_ghz - deepest_ghz) < 0.5) & (transmission > 0) & (transmission < 0.85)
+    line = (abs(frequency_ghz - deepest_ghz) < _WEAK_CORE_GHZ) & (transmission > 0)
+    line &= transmission < _WEAK_CORE_TRANSMISSION
     if np.unique(frequency_ghz[line]).size >= 3:
         depth = -np.log(transmission[line])
         curvature, slope, _ = np.polyfit(frequency_ghz[line], np.log(depth), 2, w=depth)

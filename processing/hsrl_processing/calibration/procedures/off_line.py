@@ -19,9 +19,11 @@ from hsrl_processing.profile import Profile
 from hsrl_processing.signals import Signals
 
 _STEP_M = 150.0
+"""The ratio of the channels is recorded in means over this length."""
 _NEEDED_M = (450.0, 3000.0)
 """Nearer than this a channel may clip or see nothing. By the far end the two overlaps are equal."""
 _REFERENCE_M = (2400.0, 3600.0)
+"""The ratio is taken as 1 here, where both overlaps are complete and the signal is still strong."""
 _WORST_PRECISION = 0.02
 """Of the ratio in one step. A differential overlap of several percent must stand out from the noise."""
 _FLAT_FROM_M, _WORST_STRUCTURE = 1800.0, 0.04

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,20 @@ from hsrl_processing.profile import Profile
 from hsrl_processing.signals import Signals
 
 _BINS_PER_POINT = 8
+"""The record's curves are means over this many bins, which keeps it small."""
 _WINDOWS_M = (1000.0, 2000.0, 4000.0)
+"""The lengths that are tried: short to fit between layers, and long for a weak signal."""
+_ASSURED_SIGMAS = 4
+"""Windows are ranked by their gain less this many sigmas, so that noise does not win."""
 _HAZE_SHARE = 0.01
 """Haze can only lower the gain. By more than this it may not lower that of an iodine scan."""
 _WORST_SLOPE_NOISE = 1.5e-6
 """In 1/m: the gain's relative noise over the window's length. With more, haze would pass for clear air."""
+
+
+class ClearAir(NamedTuple):
+    gain: Estimate
+    window_m: tuple[float, float]
 
 
 def evaluate_rayleigh(findings: Findings, profiles: Sequence[Profile]) -> str:
@@ -41,9 +51,7 @@ def evaluate_rayleigh(findings: Findings, profiles: Sequence[Profile]) -> str:
     return f"{name} {gain.value:.4g}{change} at {base_m:g}-{top_m:g} m"
 
 
-def fit_clear_air(
-    findings: Findings, profiles: Sequence[Profile], range_m: tuple[float, float]
-) -> tuple[Estimate, tuple[float, float]]:
+def fit_clear_air(findings: Findings, profiles: Sequence[Profile], range_m: tuple[float, float]) -> ClearAir:
     """The molecular gain in the cleanest window within `range_m`, and that window."""
     signals = findings.signals(profiles)
     if not (signals.parallel and signals.molecular):
@@ -66,10 +74,10 @@ def fit_clear_air(
         draw_fits(range_m)  # for the picture, should no window be clear
     gain, window_m = _clearest(signals, range_m)
     draw_fits(window_m)
-    return gain, window_m
+    return ClearAir(gain, window_m)
 
 
-def _clearest(signals: Signals, range_m: tuple[float, float]) -> tuple[Estimate, tuple[float, float]]:
+def _clearest(signals: Signals, range_m: tuple[float, float]) -> ClearAir:
     """Particles can only lower the gain, so the cleanest window is the one where it is surely highest."""
     low, high = range_m
     fits = []
@@ -78,13 +86,13 @@ def _clearest(signals: Signals, range_m: tuple[float, float]) -> tuple[Estimate,
             with suppress(RetrievalError):
                 gain = clear_air_gain(signals, (base, base + length))
                 if gain.relative_uncertainty / length < _WORST_SLOPE_NOISE:
-                    fits.append((gain, (base, base + length)))
+                    fits.append(ClearAir(gain, (base, base + length)))
     if not fits:
         raise RetrievalError(
             f"no clear air with enough signal from {low:g} to {high:g} m;"
             " wait for a cleaner sky, or change schedule.rayleigh_range_m"
         )
-    return max(fits, key=lambda fit: fit[0].value - 4 * fit[0].uncertainty)
+    return max(fits, key=lambda fit: fit.gain.value - _ASSURED_SIGMAS * fit.gain.uncertainty)
 
 
 def _draw(findings: Findings, **curves: Floats) -> None:

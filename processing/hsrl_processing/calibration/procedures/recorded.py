@@ -13,6 +13,7 @@ from hsrl_processing.calibration.procedures.dark import evaluate_dark
 from hsrl_processing.calibration.procedures.depolarization import evaluate_depolarization
 from hsrl_processing.calibration.procedures.findings import Findings, obstacle
 from hsrl_processing.calibration.procedures.iodine_scan import (
+    OFF_LINE_QUANTILE,
     evaluate_iodine_scan,
     frequency_scale,
     stray_light,
@@ -41,6 +42,8 @@ _FOLDER_NAMES = {
 """How people name the subfolder of each part, in lower case and without spaces and underscores."""
 _WEAK_LINE_GHZ = 0.5
 """Half the width of the weak line at its foot."""
+_BOTTOM_SHARE = 0.01
+"""Steps within this share of the scan's span above its darkest lie on the bottom of the line."""
 _STEP_FOLDER = re.compile(r"([-+]?\d+(?:[.,]\d+)?)(ghz)?")
 
 
@@ -187,7 +190,7 @@ def _sweep(findings: Findings, profiles: Sequence[Profile], sweep_ghz: tuple[flo
     frequency_ghz = np.interp(time_s, time_s[[0, -1]], sweep_ghz)
     parallel, molecular = _pulses(findings, profiles, frequency_ghz)
     ratio = molecular / parallel
-    darkest_ghz = float(np.median(frequency_ghz[ratio <= ratio.min() + 0.01 * np.ptp(ratio)]))
+    darkest_ghz = float(np.median(frequency_ghz[ratio <= ratio.min() + _BOTTOM_SHARE * np.ptp(ratio)]))
     centre_hz = fit_iodine_scan((frequency_ghz - darkest_ghz) * 1e9, parallel, molecular).line_centre_hz
     return _scaled_scan(findings, frequency_ghz - darkest_ghz - centre_hz / 1e9, parallel, molecular)
 
@@ -202,6 +205,6 @@ def _scaled_scan(findings: Findings, frequency_ghz: Floats, parallel: Floats, mo
     """If the scan resolves the weak line, that gives the frequency scale. Otherwise it is taken as stated."""
     scale, ratio = 1.0, molecular / parallel
     if np.unique(frequency_ghz[abs(frequency_ghz - NEIGHBOUR_GHZ) < _WEAK_LINE_GHZ]).size >= 4:
-        scale = frequency_scale(frequency_ghz, ratio / np.quantile(ratio, 0.9))
+        scale = frequency_scale(frequency_ghz, ratio / np.quantile(ratio, OFF_LINE_QUANTILE))
     findings.values["frequency_scale"] = scale
     return evaluate_iodine_scan(findings, frequency_ghz * scale, parallel, molecular)

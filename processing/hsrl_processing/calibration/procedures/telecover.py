@@ -21,7 +21,10 @@ CHANNELS = ("parallel", "molecular", "perpendicular")
 """Those of the main telescope."""
 AGREEMENT = 0.05
 """The root mean square deviation of the quadrants from their mean, up to which they count as alike."""
-_RESOLUTION_M, _PERSISTENT_SEGMENTS = 60.0, 7
+_RESOLUTION_M = 60.0
+"""The quadrants are compared in means over this length."""
+_PERSISTENT_SEGMENTS = 7
+"""A verdict must hold in most of this many means in a row, so that noise does not decide it."""
 _WEAKEST_QUADRANT = 0.5
 """Of the mean signal. Normalizing would hide a quadrant that is blocked at every range."""
 

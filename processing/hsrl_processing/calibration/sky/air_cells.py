@@ -14,6 +14,7 @@ from hsrl_processing.errors import ConfigError
 from hsrl_processing.signals import Signal, Signals
 
 CELL_M = 1000.0
+"""The height of a cell. Over this much, one block shows haze of a few percent through the noise."""
 WORST_NOISE = 0.05
 """Relative. A noisier cell says nothing of haze of a few percent."""
 THICKEST_HAZE = 0.3
@@ -25,8 +26,7 @@ LEAST_CELLS = 3
 _LOWEST_CLEAN_ALTITUDE_M = 5000.0
 """Below, a well-mixed layer may be as even as clean air."""
 _BIAS_MARGIN = 2.0
-"""Behind a bright cloud, the tail of a PMT passes for haze. It has one sign, so its sigma counts this
-many times."""
+"""The sigma of a PMT's tail counts this many times: it has one sign, and behind cloud it passes for haze."""
 _HARMLESS_BIAS = 0.005
 """Relative. That much is no more than the errors of the sounding, which the estimate allows for."""
 _MEMORY_H = 1.0
@@ -34,10 +34,11 @@ _MEMORY_H = 1.0
 _LOWEST_M, _HIGHEST_ALTITUDE_M = 2000.0, 14000.0
 """Below, the channels may differ in overlap. Above lies the stratospheric aerosol layer."""
 _CLOUD = 2.0
-"""Likewise for a cloud, behind which multiple scattering changes the molecular signal."""
-_DRIFT, _LAYER_DRIFT = 0.002, 0.5
-"""The change of a cell's logarithm in one hour: of any cell, and as a share of its excess over the
-cleanest one."""
+"""A cell whose ln R exceeds the cleanest one's by this holds cloud, and the cells behind are not used."""
+_DRIFT = 0.002
+"""The logarithm of any cell changes by this much in one hour."""
+_LAYER_DRIFT = 0.5
+"""A hazy cell also changes by this share of its excess over the cleanest cell."""
 _CHANGED_SIGMAS = 3.5
 """A cell that departs this far from its past has changed, and starts anew."""
 _PARTS, _EVENNESS = 6, 0.02
@@ -96,10 +97,8 @@ def troposphere(signals: Signals) -> Cells:
 
 def declared_clear(signals: Signals, range_m: tuple[float, float]) -> Cells | None:
     """The range as one cell, or None if its signal is weak or uneven."""
-    first, stop = (
-        np.searchsorted(signals.range_m, range_m[0]),
-        np.searchsorted(signals.range_m, range_m[1], "right"),
-    )
+    first = np.searchsorted(signals.range_m, range_m[0])
+    stop = np.searchsorted(signals.range_m, range_m[1], "right")
     if first == stop:
         raise ConfigError(
             f"calibration.clear_air_range_m: no bin lies in {range_m[0]:g} to {range_m[1]:g} m; "

@@ -1,5 +1,4 @@
-"""Evidence from the cleanest air: the molecular gain, its change with height, and the polarization
-cross-talk.
+"""Evidence from the cleanest air: the molecular gain, and its change with height.
 
 In a cell of air, the logarithm of the apparent scattering ratio is
 
@@ -45,8 +44,7 @@ _LAYER_PROBABILITY, _LAYER_SIZE = 0.3, 0.1
 _LAYER_SIZE_IN_CLEAN_AIR = 1.0
 """Air without any haze has distinct layers, if any, and no faint ones."""
 _EXACT_AIR = 0.1
-"""Air counts as free of haze only if it fits within this share of the sounding's errors, which could hide
-haze."""
+"""Air is free of haze only if it fits within this share of the sounding's errors, which could hide haze."""
 _INDEPENDENT_CELLS = 0.6
 """Haze and errors of the sounding reach over more than one cell, so each counts for less than one."""
 _HAZE_IN_CLEANEST_CELL = np.concatenate([np.arange(-0.03, 0.04, 0.002), np.geomspace(0.04, 0.5, 24)])
@@ -58,10 +56,11 @@ _NOISE_STEPS = np.linspace(-3, 3, 9)
 _GAIN_ERROR = 0.04
 """The scale of the heavy-tailed prior of g."""
 _HOLDING_SIGMA = 0.003
-"""Or else the calibration still holds, to this precision."""
-_HOLDING_PROBABILITY, _HOLDING_AND_CLEAN_PROBABILITY = 0.1, 0.05
-"""The second favours a calibration under which the air is clean at every height, which seldom happens by
-chance."""
+"""The sigma of g if the configured calibration still holds."""
+_HOLDING_PROBABILITY = 0.1
+"""The prior probability that it holds."""
+_HOLDING_AND_CLEAN_PROBABILITY = 0.05
+"""That it holds, and that the air is clean at every height. Such a fit seldom happens by chance."""
 _MULTIPLES = np.linspace(0.0, 2.0, 21)
 """The grid of k."""
 _MULTIPLE_BIAS = 0.1
@@ -142,9 +141,7 @@ def observe_clean_air(
 
 
 def _haze_likelihood(haze: Floats, noise: Floats, altitude_m: Floats, guessed: bool) -> Floats:
-    """By [k, g, amount]: how well `haze` agrees with that amount of the usual haze, with layers in some
-    cells.
-    """
+    """By [k, g, amount]: how well `haze` fits that amount of the usual haze, with layers in some cells."""
     usual = _AMOUNTS[:, None] * _HAZE * np.exp(np.maximum(_HAZE_ALTITUDE_M - altitude_m, 0) / _HAZE_SCALE_M)
     model_sigma = _GUESSED_TRANSMITTANCE_SIGMA if guessed else _TRANSMITTANCE_SIGMA
     sigma = np.sqrt(

@@ -24,8 +24,10 @@ from hsrl_processing.signals import Signals
 from hsrl_processing.splines import SmoothCurve
 from hsrl_processing.station import Station
 
-_EQUAL_FROM_M, _FURTHEST_M = 3000.0, 6000.0
-"""The overlaps are taken as equal from the first range on. The ratio up to the second gives their level."""
+_EQUAL_FROM_M = 3000.0
+"""The two channels' overlaps are taken as equal from this range on."""
+_FURTHEST_M = 6000.0
+"""Their ratio from there to this range gives its level."""
 _KNOT_SPACING, _ROUGHNESS = 0.3, 0.005
 """Of the spline in ln r. A differential overlap is small and smooth."""
 _WORST_NOISE = 0.25

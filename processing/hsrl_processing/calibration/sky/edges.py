@@ -19,37 +19,40 @@ from hsrl_processing.signals import Signal, Signals
 from hsrl_processing.windows import midpoint_sum
 
 Light = Literal["same", "crossed", "filtered"]
-"""What a channel sees: the parallel channel's light, the other polarization, or what the iodine filter
-passes."""
+"""What a channel sees: the parallel channel's light, the other polarization, or the filtered light."""
 
 _WINDOW_M, _LEAST_BINS = 450.0, 21
 """A window holds an edge and some level signal on both sides."""
 _NEAREST_M = 300.0
 """Nearer, the channels' overlaps change too fast."""
-_OVERLAP_ZONE_M, _CLOUD_CONTRAST = 2000.0, 4.0
-"""Within that range the overlap shapes X and the filtered channel alike, so only a cloud's edge shows a
-leak."""
+_OVERLAP_ZONE_M = 2000.0
+"""Within this range the overlap shapes X and the filtered channel alike, which would pass for a leak."""
+_CLOUD_CONTRAST = 4.0
+"""There, only a window in which the ratio of the two changes by this factor counts: the edge of a cloud."""
 _LEAST_STRUCTURE = 10.0
 """What the other terms leave of X, or of its slope, must have this many times the variance of the noise."""
 _MOST_WINDOWS = 12
 """Only those with the most structure are fitted."""
 _WATER_CLOUD_CONTRAST = 10.0
-"""X may vary this much in water cloud, whose multiple scattering differs between receivers and
-polarizations."""
+"""A window in which X varies this much may hold droplets, whose multiple scattering differs by channel."""
 _SLOPE = np.array([-2.0, -1, 0, 1, 2]) / 10
 """The least-squares slope over five bins. It has a fifth of the variance of a central difference."""
 _DELAY_BIAS_BINS, _RATIO_BIAS = 0.04, 0.02
 """What the fit's simplicity leaves in one window: of the delay, and as a share of the ratio a."""
 _EXTINCTION_BIAS = 0.1
-"""The share of the light that is lost within the window, which a change of lidar ratio can pass off as a
-X."""
-_GREATEST_MISFIT, _MISFIT_BINS = 1.3, 15.0
-"""Noise alone seldom gives a larger reduced chi-square. Any excess is correlated over about this many
-bins."""
+"""A change of lidar ratio within a window can pass off this share of the light lost there as the term a X."""
+_GREATEST_MISFIT = 1.3
+"""Noise alone seldom gives a larger reduced chi-square."""
+_MISFIT_BINS = 15.0
+"""Any excess over it is taken to be correlated over this many bins."""
 _OUTLIER_SIGMA = 3.0
 """A window this far from the others holds more than two kinds of air."""
-_LINEAR_BINS, _LONGEST_STEP_BINS, _MOST_STEPS = 0.2, 4.0, 4
-"""The fit is exact enough for a delay below the first, and means nothing beyond the second."""
+_LINEAR_BINS = 0.2
+"""The linear fit is exact enough for a delay below this."""
+_LONGEST_STEP_BINS = 4.0
+"""The fit means nothing for a delay beyond this."""
+_MOST_STEPS = 4
+"""A delay that has not settled after this many fits is not used."""
 
 
 class EdgeFit(NamedTuple):
@@ -133,10 +136,8 @@ class Edges:
         delay = -values[1] / ratio
         timed = sharp & (variances[1] * noise * (_SLOPE @ _SLOPE) * _LEAST_STRUCTURE < 1)
         timed &= ratio > _OUTLIER_SIGMA * np.hypot(ratio_sigma, ratio_bias)
-        delay_sigma, delay_bias = (
-            np.hypot(shifted_sigma, delay * ratio_sigma) / ratio,
-            np.hypot(_DELAY_BIAS_BINS, missed * np.hypot(shifted_sigma, delay * ratio_sigma) / ratio),
-        )
+        delay_sigma = np.hypot(shifted_sigma, delay * ratio_sigma) / ratio
+        delay_bias = np.hypot(_DELAY_BIAS_BINS, missed * np.hypot(shifted_sigma, delay * ratio_sigma) / ratio)
         return EdgeFit(
             _mean(ratio[sharp], ratio_sigma[sharp], ratio_bias[sharp]),
             _mean(delay[timed], delay_sigma[timed], delay_bias[timed]),
@@ -153,10 +154,16 @@ class Edges:
         return [*terms, 1.0 * np.logical_or.accumulate(~known, axis=1), midpoint_sum(x.T).T]
 
 
-def _least_squares(terms: list[Floats], y: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
-    """In each window: the coefficients and their variances by term, and the reduced chi-square but at
-    least 1.
-    """
+class _LeastSquares(NamedTuple):
+    coefficients: Floats
+    """By [term, window]."""
+    variances: Floats
+    misfit: Floats
+    """The reduced chi-square of each window. NaN if too few of its bins are known."""
+
+
+def _least_squares(terms: list[Floats], y: Floats, weight: Floats) -> _LeastSquares:
+    """The weighted fit of y to the terms, in each window."""
     root_weight = np.sqrt(weight)
     columns = np.stack(terms, axis=1) * root_weight[:, None]
     scale = np.maximum(np.linalg.norm(columns, axis=2), np.finfo(float).tiny)
@@ -166,7 +173,9 @@ def _least_squares(terms: list[Floats], y: Floats, weight: Floats) -> tuple[Floa
     residual = y * root_weight - np.sum(solution * columns, axis=1)
     freedom = np.count_nonzero(weight, axis=1) - len(terms)
     misfit = np.where(freedom > y.shape[1] / 3, np.sum(residual**2, axis=1) / freedom, np.nan)
-    return (solution[..., 0] / scale).T, (np.einsum("wii->wi", covariance) / scale**2).T, misfit
+    return _LeastSquares(
+        (solution[..., 0] / scale).T, (np.einsum("wii->wi", covariance) / scale**2).T, misfit
+    )
 
 
 def _mean(values: Floats, noise: Floats, bias: Floats) -> Observation | None:

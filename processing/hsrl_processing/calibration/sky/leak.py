@@ -31,8 +31,7 @@ _STEP_CELLS = (2, 6, 18)
 _LEAST_STEP = 0.06
 """A strong inversion that the sounding lacks changes the air's density by half of this."""
 LARGEST_CORRECTED_LEAKAGE = 0.1
-"""T_a / T_m. A smaller leak is estimated and corrected. A larger one means that the laser or the cell has
-a fault."""
+"""T_a / T_m. A smaller leak is estimated and corrected. A larger one is a fault of the laser or the cell."""
 _LEAST_CONTRAST = {_NEAREST_STEP_M: 3.0, 1000.0: 1.12}
 """By the range from which it holds: a change of the channels' ratio that their overlaps cannot explain."""
 _GREATEST_LIDAR_RATIO_SR = 200.0
@@ -101,9 +100,7 @@ def filter_rejects(signals: Signals) -> bool:
 
 
 def ratio_is_impossible(signals: Signals, gain: float) -> bool:
-    """True if the molecular channel has much more light than air alone gives it, with this factor on its
-    gain.
-    """
+    """True if the molecular channel, with this factor on its gain, has much more light than air gives."""
     if (cells := _Cells.of(signals)) is None:
         return False
     first = int(np.searchsorted(cells.range_m, _NEAREST_RATIO_M))

@@ -35,8 +35,7 @@ from hsrl_processing.signals import Signals
 from hsrl_processing.station import Station
 
 _MATCHING_GAIN = 0.15
-"""Off the line, the molecular channel has over twice its light. A gain this near to a proven one shows
-rejection."""
+"""A gain this near to a proven one shows that the filter rejects. Off the line it would be far off."""
 
 
 _SURE_SIGMAS = 3.0

@@ -19,6 +19,8 @@ _DEEPEST_VALLEY = 0.33
 """The signal must fall to this share of the peak before the sky's return sets in."""
 _FURTHEST_BINS = 3
 """A peak further than this from range zero is not taken for the pulse."""
+_CORE_BINS = 1.5
+"""The pulse's height in the molecular channel is fitted this near to its centre, before the sky sets in."""
 _DELAY_BIAS_BINS = 0.03
 """What unequal pulse shapes leave of the delay."""
 _LEAK_BIAS = 0.05
@@ -27,8 +29,8 @@ _CLIPPED_DELAY_BIAS_BINS, _CLIPPED_LEAK_BIAS = 0.06, 0.2
 """The same for a clipped pulse, which is known only from its flanks and is not quite Gaussian."""
 
 
-class _Pulse(NamedTuple):
-    """A Gaussian, with lengths in bins."""
+class _Gaussian(NamedTuple):
+    """The shape of the pulse, with lengths in bins."""
 
     centre: float
     area: float
@@ -39,7 +41,7 @@ class _Pulse(NamedTuple):
 
 def pulse_delays(first_bins: Mapping[str, FirstBins]) -> dict[str, Observation]:
     """By channel: how many bins later than in the parallel channel the pulse is recorded."""
-    pulses = {name: pulse for name, bins in first_bins.items() if (pulse := _find_pulse(bins))}
+    pulses = {name: pulse for name, bins in first_bins.items() if (pulse := _fit_pulse(bins))}
     if (parallel := pulses.pop("parallel", None)) is None:
         return {}
     return {
@@ -54,11 +56,11 @@ def pulse_delays(first_bins: Mapping[str, FirstBins]) -> dict[str, Observation]:
 
 def pulse_ratio(first_bins: Mapping[str, FirstBins], delay_bins: float) -> Observation | None:
     """The pulse in the molecular channel over that in the parallel channel. It may be too faint to see."""
-    if (parallel := _find_pulse(first_bins["parallel"])) is None:
+    if (parallel := _fit_pulse(first_bins["parallel"])) is None:
         return None
     molecular = first_bins["molecular"]
     distance = np.arange(molecular.value.size) - parallel.centre - delay_bins
-    near = np.abs(distance) < 1.5
+    near = np.abs(distance) < _CORE_BINS
     shape = np.exp(-((distance[near] / parallel.width) ** 2) / 2) / (math.sqrt(2 * math.pi) * parallel.width)
     norm = parallel.area * float(shape @ shape)
     ratio = float(shape @ molecular.value[near]) / norm
@@ -71,10 +73,8 @@ def pulse_ratio(first_bins: Mapping[str, FirstBins], delay_bins: float) -> Obser
     return Observation(ratio, molecular.noise * math.sqrt(shape @ shape) / norm, bias)
 
 
-def _find_pulse(bins: FirstBins) -> _Pulse | None:
-    """The Gaussian through the first marked peak and its two neighbours, or through the flanks of a
-    clipped one.
-    """
+def _fit_pulse(bins: FirstBins) -> _Gaussian | None:
+    """The Gaussian through the first marked peak and its neighbours, or through a clipped one's flanks."""
     value, middle, noise = bins.value, bins.value.size // 2, math.hypot(bins.noise, bins.pickup)
     near = range(middle - _FURTHEST_BINS, middle + _FURTHEST_BINS)
     gaps = [
@@ -102,4 +102,4 @@ def _find_pulse(bins: FirstBins) -> _Pulse | None:
     offset = -slope / (2 * bend)
     area = math.exp(level + slope * offset / 2) * math.sqrt(-math.pi / bend)
     sigma = noise / value[points].min() / (-4 * bend)
-    return _Pulse(points[1] + offset, area, (-2 * bend) ** -0.5, sigma, bool(gaps))
+    return _Gaussian(points[1] + offset, area, (-2 * bend) ** -0.5, sigma, bool(gaps))

@@ -22,8 +22,8 @@ _TRANSITION_SIGMA = 0.75
 _RARE_JUMP = 0.03
 """The share of a surprise that goes to a parameter that seldom jumps. It then follows within ten blocks."""
 _MUCH_WORSE = 2.0
-"""Evidence with this many times the bias of what is known only counts if it contradicts that, or if that
-is very old."""
+"""Evidence with this many times the bias of the present estimate is passed over, unless it contradicts
+that estimate or the estimate is very old."""
 
 
 class Observation(NamedTuple):

@@ -1,4 +1,4 @@
-"""What a lidar ratio's profile at other times says of the present one, if its shape may be changing."""
+"""The joint retrieval, within step 2: distant blocks count for less if the profile of S is changing."""
 
 from functools import lru_cache
 

@@ -1,7 +1,7 @@
 """Iterative image reconstruction of the lidar ratio (Xiao et al. 2020, equations 11 to 15).
 
-Arrays are [time, range], NaN where not measured. `slots` numbers each row's block, so a gap in time
-stays a gap. The last row lies in one window only, which holds earlier rows alone.
+Arrays are [time, range], NaN where not measured. `numbers` gives each row's block number, so a gap in
+time stays a gap. The last row lies in one window only, which holds earlier rows alone.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from hsrl_processing.retrieval.extinction.iir_window import Observations, Window
 _REGULARIZATIONS = np.geomspace(10.0, 0.01, 10)
 """Per sr: the paper's range."""
 _TIE = 1.0
-"""Losses closer than this do not tell two regularizations apart."""
+"""In -ln L. Losses closer than this do not tell two regularizations apart."""
 _VALIDATION_BINS = 8000
 """Feature bins that are enough to choose the regularization. One faint window is not."""
 _CALIBRATION_M = 1000.0
@@ -25,6 +25,8 @@ _UNDETECTED_EXTINCTION = 2e-6
 """In 1/m: what air that is called clear may still hold."""
 _FAINTEST_BACKSCATTER = 1e-8
 """In 1/(m sr). Fainter bins would make the lidar ratio singular."""
+_LEAST_FLOOR = 0.01
+"""Of a row's least variance. The part that is not shot noise is kept above this, and so positive."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ def iir_lidar_ratio(
     clear_sky: Floats,
     backscatter: Floats,
     feature: Mask,
-    slots: ArrayLike,
+    numbers: ArrayLike,
     bin_width_m: float,
     *,
     profiles: int = 9,
@@ -57,15 +59,15 @@ def iir_lidar_ratio(
     The likelihood is Gaussian, or Poisson given each row's `shot_noise`, the variance per unit of signal.
     Left out, the regularization is cross-validated on the windows with the most features.
     """
-    slots = np.asarray(slots)
+    numbers = np.asarray(numbers)
     image = _Image.of(molecular, variance, clear_sky, backscatter, feature, shot_noise)
-    spans = [rows for rows in _spans(slots, profiles) if image.feature[rows].any()]
+    spans = [rows for rows in _spans(numbers, profiles) if image.feature[rows].any()]
     total, spread, count = np.zeros((3, *molecular.shape))
     if spans and regularization is None:
         samples = _samples(spans, image.feature)
-        regularization = _cross_validate([image.window(rows, slots, bin_width_m)[0] for rows in samples])
+        regularization = _cross_validate([image.window(rows, numbers, bin_width_m)[0] for rows in samples])
     for rows in spans:
-        window, columns = image.window(rows, slots, bin_width_m)
+        window, columns = image.window(rows, numbers, bin_width_m)
         solution = window.solve(regularization or 0.0)
         ratio = window.lidar_ratio(solution)[:, 1:]
         total[rows, columns] += ratio
@@ -83,10 +85,10 @@ def _scatter_in_time(ratio: Floats, feature: Mask) -> Floats:
     return np.asarray(np.sum((ratio - mean) ** 2 * feature, axis=0) / count)
 
 
-def _spans(slots: Floats, profiles: int) -> Iterator[slice]:
+def _spans(numbers: Floats, profiles: int) -> Iterator[slice]:
     """The rows of each window that no earlier window holds in full."""
     reached = 0
-    for first, stop in enumerate(np.searchsorted(slots, slots + profiles)):
+    for first, stop in enumerate(np.searchsorted(numbers, numbers + profiles)):
         if stop > reached:
             reached = stop
             yield slice(first, stop)
@@ -113,14 +115,19 @@ def _cross_validate(windows: list[Window]) -> float:
     random = np.random.default_rng(0)
     losses = np.zeros(_REGULARIZATIONS.size)
     for window in windows:
-        seen = window.seen
-        split = np.sqrt(seen.variance(seen.signal)) * random.normal(size=seen.signal.size)
+        observed = window.observed
+        split = np.sqrt(observed.variance(observed.signal)) * random.normal(size=observed.signal.size)
         copies = [
-            replace(seen, signal=seen.signal + sign * split, floor=2 * seen.floor, shot=2 * seen.shot)
+            replace(
+                observed,
+                signal=observed.signal + sign * split,
+                floor=2 * observed.floor,
+                shot=2 * observed.shot,
+            )
             for sign in (1, -1)
         ]
         for training, validation in (copies, copies[::-1]):
-            trial, solution = replace(window, seen=training), None
+            trial, solution = replace(window, observed=training), None
             for n, regularization in enumerate(_REGULARIZATIONS):
                 solution = trial.solve(regularization, solution)
                 losses[n] += validation.loss(trial.model(solution))
@@ -157,13 +164,13 @@ class _Image:
             for row in np.flatnonzero(known.any(axis=1)):
                 bins = known[row]
                 dark = np.median(floor[row, bins] - shot[row, bins] * molecular[row, bins])
-                floor[row, bins] = max(dark, 0.01 * floor[row, bins].min())
+                floor[row, bins] = max(dark, _LEAST_FLOOR * floor[row, bins].min())
         signal, clear_sky = np.where(known, molecular, 0.0), np.where(known, clear_sky, 0.0)
         return cls(
             signal, floor, shot, clear_sky, np.where(feature, backscatter, 0.0), feature, known & ~feature
         )
 
-    def window(self, rows: slice, slots: Floats, bin_width_m: float) -> tuple[Window, NDArray[np.intp]]:
+    def window(self, rows: slice, numbers: Floats, bin_width_m: float) -> tuple[Window, NDArray[np.intp]]:
         """The problem for `rows`, and the bins of its columns but the first, which holds no data.
 
         The bins that hold a feature in some row become columns. So does, as one, the clear air on each side
@@ -183,17 +190,17 @@ class _Image:
         signal = total(self.signal, pooled)
         haze = _UNDETECTED_EXTINCTION * bin_width_m * (pooled - 1) * signal
         linked = total(self.clear, reach) == reach
-        seen = Observations(
+        observed = Observations(
             signal=_flat(signal),
             floor=_flat(total(self.floor, pooled) + haze**2),
             shot=_flat(self.shot[rows][:, columns]),
             clear_sky=_flat(total(self.clear_sky, pooled)),
         )
         window = Window(
-            seen=seen,
+            observed=observed,
             depth_per_sr=_flat(2 * bin_width_m * self.backscatter[rows][:, columns]),
             clear_weight=_flat(linked / (2 * _UNDETECTED_EXTINCTION * bin_width_m * reach) ** 2),
-            time_steps=np.diff(slots[rows]),
+            time_steps=np.diff(numbers[rows]),
         )
         return window, columns
 

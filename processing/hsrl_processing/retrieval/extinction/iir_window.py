@@ -26,6 +26,21 @@ _CONVERGED = 1e-5
 """The fall in cost, per feature bin, that ends the iteration."""
 _DRAWS = 24
 """Random vectors that estimate each variance, which they do to about 30 %."""
+_LARGEST_EXPONENT = 50.0
+"""It keeps exp(z) finite at a trial step that goes far astray."""
+_LARGEST_DUAL = 0.99
+"""The dual variables of the total variation must stay below 1 for the normal matrix to stay positive."""
+_STEP_DIVISOR, _SHORTEST_STEP = 3, 1e-3
+"""A Newton step that does not lower the cost is divided again and again, down to this share of itself."""
+_START_SIGMAS = 2
+"""Only a signal this far above zero enters the first solution, which takes its logarithm."""
+_START_STIFFNESS = 3
+"""In 1/sr. The first solution has a quadratic penalty of this multiple of the regularization."""
+_WALL_OVER_DATA = 100
+"""The bounds are this many times stiffer than the data, which then cannot push S far beyond them."""
+_RATIO_RIDGE, _Z_RIDGE, _ROUNDING = 1e-7, 1e-4, 1e-14
+"""Added to the normal matrix so that it has a Cholesky factor where there are no data: in 1/sr^2 for S,
+without unit for z, and relative to the diagonal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +70,7 @@ class Observations:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    seen: Observations
+    observed: Observations
     depth_per_sr: Floats
     """2 backscatter dr in a feature, and 0 elsewhere."""
     clear_weight: Floats
@@ -64,7 +79,7 @@ class Window:
     """In blocks, from each profile to the next."""
 
     def model(self, z: Floats) -> Floats:
-        return self.seen.clear_sky * np.exp(np.minimum(self._centre(z), 50.0)) * self._scale
+        return self.observed.clear_sky * np.exp(np.minimum(self._centre(z), _LARGEST_EXPONENT)) * self._scale
 
     def lidar_ratio(self, z: Floats) -> Floats:
         """[profile, column] in sr."""
@@ -73,12 +88,14 @@ class Window:
     def cost(self, z: Floats, regularization: float) -> float:
         variation = sum(where @ np.hypot(jump(z), _CORNER_SR) for jump, where in self._jumps)
         stiff = self.clear_weight @ self._step(z) ** 2 + self._wall @ self._beyond_bounds(z) ** 2
-        return self.seen.loss(self.model(z)) + float(regularization * variation + stiff / 2)
+        return self.observed.loss(self.model(z)) + float(regularization * variation + stiff / 2)
 
     def gradient(self, z: Floats, regularization: float) -> Floats:
         """Of `cost`. The published equation 16 misplaces the residual, so this is derived afresh."""
         model = self.model(z)
-        gradient = self._centre.transposed(model * (model - self.seen.signal) / self.seen.variance(model))
+        gradient = self._centre.transposed(
+            model * (model - self.observed.signal) / self.observed.variance(model)
+        )
         gradient += self._step.transposed(self.clear_weight * self._step(z))
         gradient += self._ratio.transposed(self._wall * self._beyond_bounds(z))
         for jump, where in self._jumps:
@@ -99,18 +116,20 @@ class Window:
             ]
             model = self.model(z)
             factor = self._factor(
-                model**2 / self.seen.variance(model),
+                model**2 / self.observed.variance(model),
                 [regularization * bend for bend in bends],
                 self._wall * (self._beyond_bounds(z) != 0),
             )
             step = -cho_solve_banded((factor, True), self.gradient(z, regularization), check_finite=False)
             duals = [
-                np.clip(size / norm + bend * jump(step), -0.99, 0.99)
+                np.clip(size / norm + bend * jump(step), -_LARGEST_DUAL, _LARGEST_DUAL)
                 for (jump, _), size, norm, bend in zip(self._jumps, sizes, norms, bends, strict=True)
             ]
             length = 1.0
-            while not (trial := self.cost(z + length * step, regularization)) < cost and length > 1e-3:
-                length /= 3
+            while (
+                not (trial := self.cost(z + length * step, regularization)) < cost and length > _SHORTEST_STEP
+            ):
+                length /= _STEP_DIVISOR
             if not trial < cost:
                 break
             z, gain, cost = z + length * step, cost - trial, trial
@@ -122,20 +141,28 @@ class Window:
         """Of the lidar ratio, [profile, column]: from the normal matrix at the solution, by random draws."""
         model = self.model(z)
         bends = [regularization / np.hypot(jump(z), _CORNER_SR) for jump, _ in self._jumps]
-        factor = self._factor(model**2 / self.seen.variance(model), bends, np.zeros(z.size))
+        factor = self._factor(model**2 / self.observed.variance(model), bends, np.zeros(z.size))
         noise = np.random.default_rng(0).choice([-1.0, 1.0], size=(_DRAWS, z.size))
         draws, _ = dtbtrs(factor, noise.T, uplo="L", trans="T")
         variance = np.mean([self._ratio(draw) ** 2 for draw in draws.T], axis=0)
-        uninformed = np.ptp(BOUNDS_SR) ** 2 / 12
+        uninformed = np.ptp(BOUNDS_SR) ** 2 / 12  # the variance of a uniform distribution
         return np.asarray(np.minimum(variance, uninformed)).reshape(-1, self._profiles).T
 
     def _log_linear_fit(self, regularization: float) -> Floats:
         """A start that needs no first guess: ln(signal / clear_sky) is linear in z."""
-        seen = self.seen
-        strong = (seen.clear_sky > 0) & (seen.signal**2 > 4 * seen.variance(seen.signal)) & (seen.signal > 0)
-        weight = np.where(strong, seen.signal**2 / seen.variance(seen.signal), 0.0)
-        ratio = np.divide(seen.signal, seen.clear_sky * self._scale, out=np.ones(weight.size), where=strong)
-        factor = self._factor(weight, [np.full(weight.size, 3 * regularization)] * 2, np.zeros(weight.size))
+        observed = self.observed
+        strong = (
+            (observed.clear_sky > 0)
+            & (observed.signal**2 > _START_SIGMAS**2 * observed.variance(observed.signal))
+            & (observed.signal > 0)
+        )
+        weight = np.where(strong, observed.signal**2 / observed.variance(observed.signal), 0.0)
+        ratio = np.divide(
+            observed.signal, observed.clear_sky * self._scale, out=np.ones(weight.size), where=strong
+        )
+        factor = self._factor(
+            weight, [np.full(weight.size, _START_STIFFNESS * regularization)] * 2, np.zeros(weight.size)
+        )
         target = self._centre.transposed(weight * np.log(ratio))
         return np.asarray(cho_solve_banded((factor, True), target, check_finite=False))
 
@@ -144,10 +171,10 @@ class Window:
         bands = np.zeros((2 * self._profiles + 1, data_weight.size))
         self._centre.add_normal(bands, data_weight)
         self._step.add_normal(bands, self.clear_weight)
-        self._ratio.add_normal(bands, wall + 1e-7)
+        self._ratio.add_normal(bands, wall + _RATIO_RIDGE)
         for (jump, where), bend in zip(self._jumps, bends, strict=True):
             jump.add_normal(bands, where * bend)
-        bands[0] += 1e-14 * bands[0] + 1e-4  # for what no datum holds, and against rounding
+        bands[0] += _ROUNDING * bands[0] + _Z_RIDGE
         return np.asarray(cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False))
 
     def _beyond_bounds(self, z: Floats) -> Floats:
@@ -165,13 +192,13 @@ class Window:
     @cached_property
     def _scale(self) -> float:
         """Keeps z near zero whatever the units are."""
-        return float(abs(self.seen.signal).sum() / self.seen.clear_sky.sum()) or 1.0
+        return float(abs(self.observed.signal).sum() / self.observed.clear_sky.sum()) or 1.0
 
     @cached_property
     def _wall(self) -> Floats:
         """The stiffness of the bounds: well above the data's own hold on one bin's lidar ratio."""
-        hold = (self.depth_per_sr * self.seen.signal) ** 2 / self.seen.variance(self.seen.signal)
-        return self._feature * (1.0 + 100 * hold)
+        hold = (self.depth_per_sr * self.observed.signal) ** 2 / self.observed.variance(self.observed.signal)
+        return self._feature * (1.0 + _WALL_OVER_DATA * hold)
 
     @cached_property
     def _centre(self) -> Stencil:

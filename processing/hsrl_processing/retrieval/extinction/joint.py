@@ -1,8 +1,8 @@
-"""The joint retrieval: the lidar ratio of each layer is fitted to the molecular channel, and pooled over
-time.
+"""The joint retrieval: each layer's lidar ratio is fitted to the molecular channel, and pooled over time.
 
 1. `normal_equations.py` turns each layer of each block into normal equations for the parameters of its lidar
-   ratio, which `parameters.py` defines.
+   ratio, which `parameters.py` defines. `layers.py` does this for every method, since it also refines the
+   features.
 2. `pooling.py` adds those of the same layer in neighbouring blocks, until the lidar ratio is precise enough.
    `drift.py` allows for a profile that changes meanwhile.
 3. `posterior.py` solves the sum, under a prior whose smoothness the data choose.
@@ -28,7 +28,7 @@ from hsrl_processing.settings.processing import Processing
 _BACKSCATTER_PRECISION = 0.01
 """Relative. Noisier features are smoothed in range."""
 _WORST_SIGMA_SR = (5.0, LIDAR_RATIO_SPREAD * 2 / 3)
-"""A lidar ratio is given if its sigma is under half of it. That limit is kept within these."""
+"""A lidar ratio is given if its sigma is under half of its value. That limit is held within this range."""
 _MOST_BLOCKS = Reach(earlier=120, later=60)
 """With short blocks, these limit the time and the memory that pooling takes."""
 
@@ -57,7 +57,7 @@ def _solve(
     ]
 
 
-class LidarRatioProfile(NamedTuple):
+class PooledLidarRatio(NamedTuple):
     value: Floats
     sigma: Floats
     parameters: list[Floats]
@@ -73,7 +73,7 @@ def lidar_ratio_profile(
     bins: int,
     block_s: float,
     precision: float,
-) -> LidarRatioProfile:
+) -> PooledLidarRatio:
     """Of one block, pooled with its neighbours."""
     ratio, sigma = np.full((2, bins), np.nan)
     parameters, variance = [], np.zeros(bins)
@@ -86,7 +86,7 @@ def lidar_ratio_profile(
     # What is left here would be the prior's value and not the sky's.
     unsupported = ~((ratio > 0) & (sigma < np.clip(ratio / 2, *_WORST_SIGMA_SR)))
     ratio[unsupported] = sigma[unsupported] = np.nan
-    return LidarRatioProfile(ratio, sigma, parameters, variance)
+    return PooledLidarRatio(ratio, sigma, parameters, variance)
 
 
 def _solve_block(block: Inversion, earlier: Neighbours, later: Neighbours, precision: float) -> Solution:
@@ -102,4 +102,4 @@ def _solve_block(block: Inversion, earlier: Neighbours, later: Neighbours, preci
     return Solution(particles, fitted, block.feature)
 
 
-METHOD = Method(_solve, _lend, _reach)
+METHOD = Method(_solve, _lend, _reach, pooling_s=lambda settings: 2 * settings.joint.window_s)

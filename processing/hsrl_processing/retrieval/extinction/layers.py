@@ -1,6 +1,4 @@
-"""The per-block part of the retrieval: the features, their multiple scattering, and each layer's normal
-equations.
-"""
+"""What every extinction method starts from: a block's features, multiple scattering and normal equations."""
 
 from dataclasses import dataclass, field, replace
 
@@ -49,17 +47,12 @@ class Inversion:
 
     @property
     def unattenuated(self) -> Floats:
-        """E without the particles' extinction, but for a constant.
-
-        NaN where extinction cannot be measured.
-        """
+        """C O F, but for a constant. NaN where extinction cannot be measured."""
         shape = self.correction.overlap * (self.forward.factor if self.forward else 1.0)
         return np.where(self.seen & np.isfinite(self.correction.divisor), shape, np.nan)
 
     def overlap_transmission(self, solutions: list[Floats]) -> OverlapTransmission:
-        """E with the shape that these parameters of the layers give it, and so with much less noise than
-        `direct`.
-        """
+        """E in the shape that these parameters of the layers give it. It has far less noise than `direct`."""
         shape = self.unattenuated * transmission(self.layers, solutions, self.seen.size)
         return fitted_overlap_transmission(self.normalized, shape, self.direct)
 

@@ -61,7 +61,11 @@ class Method:
     solve: Callable[[Sequence[Inversion], Sequence[Neighbour], Processing], list[Solution]]
     """Gives a solution for each of some blocks. The neighbours include those blocks, in order of time."""
     lend: Callable[[Inversion], Neighbour] = lambda block: Neighbour(block.number)
+    """What of a block is kept for its neighbours. By default, nothing."""
     reach: Callable[[Processing], Reach] = lambda _: Reach(0, 0)
+    """How many neighbours `solve` is given."""
+    pooling_s: Callable[[Processing], float] = lambda _: 0.0
+    """Blocks further apart than this share no noise in their extinction. A mean over time needs to know."""
 
 
 def extinction_method(settings: Processing) -> Method:

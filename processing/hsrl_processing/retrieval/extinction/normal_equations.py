@@ -40,21 +40,23 @@ from hsrl_processing.retrieval.systematics import Systematics
 from hsrl_processing.windows import midpoint_sum, runs, window_sum
 
 _CLEAR_AIR_M = 2000.0
-"""Of clear air on each side that joins the fit. More would add little, and would bring in the sounding's
-errors."""
+"""Of clear air on each side that joins the fit. More adds little but the sounding's errors."""
 _HAZE_LIDAR_RATIO_SIGMA = 20.0
 """In sr, of the faint haze in that clear air."""
 _OPAQUE = 0.01
 """Below this transmission, the fit's small errors are large against what is left."""
-_ROUGH_STEP_SR, _ROUGH_PREDICTOR_SR = 3.0, 10.0
-"""The prior of the solution from one block: the change of S from knot to knot, and each predictor's
-multiple."""
-_RINGING_M, _RINGING_REACH_M = 50.0, 450.0
-"""Residuals are averaged over the first to see whether they are correlated, and the verdict holds over
-the second."""
-_MISFIT_LIMIT, _MISFIT_WEIGHT = 2.5, 4.0
-"""Noise alone seldom gives a mean square above the first. The variance grows by the second times the
-excess."""
+_ROUGH_STEP_SR = 3.0
+"""The prior sigma of the change of S from knot to knot, for the rough solution from one block."""
+_ROUGH_PREDICTOR_SR = 10.0
+"""The prior sigma of each predictor's multiple, for the same solution."""
+_RINGING_M = 50.0
+"""Residuals are averaged over this length, to see whether they are correlated."""
+_RINGING_REACH_M = 450.0
+"""The misfit is the mean square of those averages over this length."""
+_MISFIT_LIMIT = 2.5
+"""Noise alone seldom gives a larger misfit."""
+_MISFIT_WEIGHT = 4.0
+"""The variance grows by this share of itself for each unit of misfit above the limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +69,9 @@ class NormalEquations:
     base_m: float
     top_m: float
     backscatter: float
-    """The layer's mean. With the heights and the next field, it tells the same layer in other blocks."""
+    """The layer's mean. The heights and the two means identify the same layer in other blocks."""
     crossed_share: float
+    """The layer's mean of the share of the backscatter that is cross-polarized."""
 
     @cached_property
     def constant(self) -> tuple[float, float]:
@@ -115,9 +118,18 @@ class _Data:
     errors: Floats
     """Rows of what one sigma of an error that all bins share adds to `signal`."""
     step: Floats
-    """Likewise, as a share of the mean of u."""
+    """One more such error, as a share of the mean of u: the step at the top of the overlap zone."""
     clear_extinction_sigma: Floats
     predictors: Floats
+
+
+class _Likelihood(NamedTuple):
+    information: Floats
+    score: Floats
+    base: Linear
+    """The best u_0."""
+    rough: Floats
+    """The x that this block gives alone, under a fixed smooth prior."""
 
 
 def fit_layers(
@@ -131,10 +143,8 @@ def fit_layers(
 ) -> list[LayerFit]:
     """The layers in which some extinction can be measured."""
     grid, factor = normalized.grid, forward.factor if forward else 1.0
-    overlap, backscatter = (
-        correction.overlap * factor,
-        (normalized.total / overlap_transmission.value - 1) * normalized.air_backscatter,
-    )
+    overlap = correction.overlap * factor
+    backscatter = (normalized.total / overlap_transmission.value - 1) * normalized.air_backscatter
     smooth = overlap_transmission.value / overlap
     variance = normalized.molecular_variance / overlap**2 + correction.noise * smooth**2
     background = normalized.background_sigma / normalized.molecular_unit
@@ -219,7 +229,7 @@ def _fit_layer(
     slope, haze = np.zeros((u.size, basis.shape[1])), in_clear_air(data.backscatter[span])
     slope[inside], slope[inside.stop :] = -midpoint_sum(lost), -lost.sum(axis=0)
     offset = HAZE_LIDAR_RATIO * haze
-    if forward:
+    if forward:  # The last column is the guessed extinction, whose F has been divided out already.
         response = forward.response(bins, span.stop, np.column_stack([extinctions, forward.extinction[bins]]))
         if response is not None:
             gained = np.cumsum(u[inside.start :, None] * np.diff(response, axis=0, prepend=0.0), axis=0)
@@ -257,12 +267,13 @@ def _fit_layer(
 
 def _likelihood(
     signal: Floats, variance: Floats, slope: Floats, errors: Floats, grid: RangeGrid
-) -> tuple[Floats, Floats, Linear, Floats]:
+) -> _Likelihood:
     """Integrate u_0 and the shared `errors` out of signal = u_0 + slope @ x + noise.
 
-    Gives the information, the score, the best u_0, and a rough solution. Recorder ringing gives correlated
-    residuals, which would pass for structure in S. Where the fit finds them, it increases the variance.
+    Recorder ringing gives correlated residuals, which would pass for structure in S. Where the fit finds
+    them, it increases the variance and is repeated once.
     """
+    # The last column holds the data, so one product of matrices gives both sides of the normal equations.
     design = np.column_stack([np.ones(signal.size), errors.T, slope, signal - 1])
     extra, flat = 1 + len(errors), uniform(slope.shape[1])
     steps = np.diff(np.eye(flat.size)[PREDICTORS:], axis=0) / _ROUGH_STEP_SR
@@ -274,6 +285,7 @@ def _likelihood(
         columns = design / sigma[:, None]
         normal = columns.T @ columns
         normal[range(1, extra), range(1, extra)] += 1  # Each shared error has a prior of one sigma.
+        # The Schur complement eliminates u_0 and the shared errors, which are the `extra` first columns.
         regression = np.linalg.solve(normal[:extra, :extra], normal[:extra, extra:])
         reduced = normal[extra:, extra:] - normal[extra:, :extra] @ regression
         information, score = reduced[:-1, :-1], reduced[:-1, -1]
@@ -288,4 +300,4 @@ def _likelihood(
         if misfit.max() < _MISFIT_LIMIT:
             break
         sigma = sigma * np.sqrt(1 + _MISFIT_WEIGHT * np.maximum(misfit - _MISFIT_LIMIT, 0))
-    return information, score, Linear(1 + regression[0, -1], -regression[0, :-1]), rough
+    return _Likelihood(information, score, Linear(1 + regression[0, -1], -regression[0, :-1]), rough)

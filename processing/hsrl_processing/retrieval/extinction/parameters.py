@@ -25,6 +25,8 @@ FAINT_BACKSCATTER = 1e-7
 
 _DENSE_BACKSCATTER = 2e-5
 """In 1/(m sr): more than aerosol has."""
+_SURELY_HAZE, _SURELY_CLOUD = _DENSE_BACKSCATTER / 4, 2 * _DENSE_BACKSCATTER
+"""In 1/(m sr). A feature is cut in two only if it holds both, so a layer near that value stays whole."""
 _USUAL_BACKSCATTER = 1e-6
 """In 1/(m sr): where the third predictor is zero."""
 _HAZE_QUANTILE = 0.8
@@ -33,9 +35,10 @@ _PREDICTOR_SMOOTHING_M = 40.0
 """The noise of the backscatter would otherwise enter the lidar ratio."""
 _THINNEST_HAZE_M = 300.0
 """Thinner haze has too little extinction to be fitted apart from its cloud."""
-_CLOUD_RISE, _CLOUD_MARGIN_BINS = 1.5, 5
-"""A cloud begins where the backscatter exceeds the haze by this factor, and takes a window of bins with
-it."""
+_CLOUD_RISE = 1.5
+"""A cloud begins where the backscatter exceeds that of the haze by this factor."""
+_CLOUD_MARGIN_BINS = 5
+"""The cloud is widened by a window of this many bins, so that it includes its flanks."""
 
 
 def uniform(size: int) -> Floats:
@@ -61,10 +64,8 @@ def predictors(backscatter: Floats, depolarization: Floats, feature: Mask, grid:
     crossed = (
         np.interp(np.arange(feature.size), known, crossed[known]) if known.size else np.zeros(feature.size)
     )
-    positive, bins = (
-        np.fmax(np.where(feature, backscatter, 0), FAINT_BACKSCATTER),
-        grid.odd_bins(_PREDICTOR_SMOOTHING_M),
-    )
+    positive = np.fmax(np.where(feature, backscatter, 0), FAINT_BACKSCATTER)
+    bins = grid.odd_bins(_PREDICTOR_SMOOTHING_M)
     decades = window_sum(feature * np.log10(positive / _USUAL_BACKSCATTER), bins) / window_sum(feature, bins)
     cloud = np.zeros(feature.size)
     for run in runs(feature):
@@ -76,13 +77,14 @@ def predictors(backscatter: Floats, depolarization: Floats, feature: Mask, grid:
 
 
 def layer_bins(feature: Mask, backscatter: Floats, grid: RangeGrid) -> Iterator[slice]:
-    """The features, cut where haze meets dense cloud, whose strong signal would dictate the haze's
-    smoothness.
+    """The bins of each layer: the features, cut where haze meets dense cloud.
+
+    In one fit with the haze, the cloud's strong signal would dictate the smoothness of both.
     """
     thinnest = grid.odd_bins(_THINNEST_HAZE_M)
     for run in runs(feature):
         values, cuts = backscatter[run], [0]
-        haze, dense = values[values < _DENSE_BACKSCATTER / 4], values > 2 * _DENSE_BACKSCATTER
+        haze, dense = values[values < _SURELY_HAZE], values > _SURELY_CLOUD
         if haze.size >= thinnest and dense.any():
             raised = (
                 window_sum(values > _CLOUD_RISE * np.quantile(haze, _HAZE_QUANTILE), _CLOUD_MARGIN_BINS) > 0

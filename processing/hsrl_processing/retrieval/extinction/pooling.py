@@ -16,20 +16,23 @@ Neighbours = Sequence[Sequence[NormalEquations]]
 """The layers of the blocks on one side in time, nearest first."""
 
 _SHAPE_PRECISION = 1 / 8
-"""The profile of a lidar ratio has many more parameters than its mean, and takes this much more precision."""
+"""Of the precision that is wanted of the mean. Pooling goes on to this, since a profile has more unknowns."""
 _USUAL_SR = (15.0, 100.0)
-"""A noisy mean is kept within these while it sets the precision that is wanted."""
+"""The relative precision is taken of a rough mean lidar ratio, which is held within this range."""
 _AGREEMENT_SIGMAS = 3.0
-"""A block whose mean lidar ratio is further from the pool's has another."""
+"""A block whose mean lidar ratio is further than this from the pool's does not count towards the mean."""
 _MOST_ABSENCES = 2
-"""A layer may escape detection in this many blocks in a row, however long they are. After more, it has
-ended."""
-_SAME_CROSSED_SHARE, _SAME_BACKSCATTER = 0.05, 4.0
-"""Layers of one type differ by less than the first in that share, and by less than this factor in
-backscatter."""
-_BEND_SHARE, _WORST_BEND_SR = 1 / 3, 4.0
-"""Where S bends, the knots cannot say where between them the edge lies. That sigma is this share of the
-bend."""
+"""A layer may escape detection in this many blocks in a row, of any length. After more, it has ended."""
+_SAME_CROSSED_SHARE = 0.05
+"""Layers of one type differ by less than this in the cross-polarized share of their backscatter."""
+_SAME_BACKSCATTER = 4.0
+"""Layers of one type differ by less than this factor in their mean backscatter."""
+_BEND_SHARE = 1 / 3
+"""Where S bends, the edge may lie anywhere between two knots. This share of the bend is added as a sigma."""
+_WORST_BEND_SR = 4.0
+"""The largest such sigma, which is reached at a step between two types."""
+_LEAST_INFORMATION = 1e-9
+"""In 1/sr^2. It keeps a division by zero from a block that says nothing of the mean."""
 
 
 class _Part(NamedTuple):
@@ -61,6 +64,7 @@ def pooled_lidar_ratio(
             if other is None:
                 continue
             more, more_score = other.constant
+            # The difference of the two means and its variance, multiplied out so that nothing is divided.
             difference = more_score * mean_information - mean_score * more
             variance = more * mean_information * (more + mean_information)
             parts.append(
@@ -105,9 +109,7 @@ def _alike(one: NormalEquations, other: NormalEquations) -> bool:
 
 
 def _on_common_knots(parts: list[_Part]) -> tuple[Floats, list[int]]:
-    """Each part's [information | score] on the knots of all parts, and where the first part's parameters
-    are.
-    """
+    """Each part's [information | score] on the knots of all parts, and the indices of the first part's x."""
     first = min(part.layer.first_knot for part in parts)
     size = max(part.layer.first_knot + part.layer.score.size for part in parts) - first
 
@@ -117,15 +119,13 @@ def _on_common_knots(parts: list[_Part]) -> tuple[Floats, list[int]]:
 
     normals = np.zeros((len(parts), size, size + 1))
     for normal, (layer, _, _) in zip(normals, parts, strict=True):
-        knots, own = (
-            slice(layer.first_knot - first + PREDICTORS, layer.first_knot - first + layer.score.size),
-            slice(PREDICTORS, None),
-        )
+        knots = slice(layer.first_knot - first + PREDICTORS, layer.first_knot - first + layer.score.size)
+        own = slice(PREDICTORS, None)
         for rows, own_rows in ((slice(PREDICTORS), slice(PREDICTORS)), (knots, own)):
             normal[rows, :PREDICTORS] = layer.information[own_rows, :PREDICTORS]
             normal[rows, knots], normal[rows, -1] = layer.information[own_rows, own], layer.score[own_rows]
     # Where only the shape is lent, a constant offset of the lidar ratio is integrated out.
     means = uniform(size) @ normals * np.array([not part.with_mean for part in parts])[:, None]
-    weights = means[:, PREDICTORS:-1].sum(axis=1, keepdims=True) + 1e-9
+    weights = means[:, PREDICTORS:-1].sum(axis=1, keepdims=True) + _LEAST_INFORMATION
     normals -= np.einsum("ni,nj->nij", means[:, :-1], means / weights)
     return normals, places(parts[0].layer)

@@ -1,6 +1,7 @@
 """The joint retrieval, step 3: solve the normal equations, with a smoothness that the data choose."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,19 +19,28 @@ _SMOOTHNESS = ((0, 1e4), (30, 1e4), (6, 2500), (20, 2500), (5, 900), (15, 900), 
 _OCCAM_WINDOW = 1 / 6
 """Candidates less likely than this against the best are dropped (Madigan and Raftery 1994)."""
 _PREDICTOR_SPREADS = (150.0, 30.0, 20.0)
-"""In sr for each unit of a predictor. Dust and marine aerosol differ by 25 sr and by 0.2 in their crossed
-share."""
+"""In sr per unit of each predictor. Dust and marine aerosol differ by 25 sr, and by 0.2 in crossed share."""
 _STEP_SPREAD = 25.0
 """In sr: the usual difference between two types of aerosol."""
 _MAX_EDGES = 5
 """One layer seldom holds more types than this."""
 _PREDICTOR_COST, _STEP_COST = 4.0, 5.0
 """By how much an edge must raise the logarithm of the marginal likelihood."""
+_LEAST_INFORMATION, _ROUNDING = 1e-6, 1e-13
+"""In 1/sr^2, and relative to the largest. A smaller eigenvalue of the information is a rounding error."""
+
+
+class _Priors(NamedTuple):
+    smooth: Floats
+    """The covariance of x under each candidate of `_SMOOTHNESS`."""
+    edges: Floats
+    """Columns of one sigma. An edge is the use of one predictor, or a step of S above one knot."""
+    cost: Floats
+    """Of each edge."""
 
 
 @lru_cache(maxsize=16)
-def _priors(size: int) -> tuple[Floats, Floats, Floats]:
-    """The covariance of each smooth candidate; and each edge as a column of one sigma, with its cost."""
+def _priors(size: int) -> _Priors:
     knots = np.arange(size - PREDICTORS)
     spread, length_m = np.array(_SMOOTHNESS, np.float64).T[..., None, None]
     distance = (knots[:, None] - knots) * KNOT_SPACING_M / length_m
@@ -39,11 +49,14 @@ def _priors(size: int) -> tuple[Floats, Floats, Floats]:
     edges = np.zeros((size, size - 1))
     edges[:PREDICTORS, :PREDICTORS] = np.diag(_PREDICTOR_SPREADS)
     edges[PREDICTORS:, PREDICTORS:] = _STEP_SPREAD * (knots[:, None] > knots[:-1])
-    return smooth, edges, np.where(np.arange(size - 1) < PREDICTORS, _PREDICTOR_COST, _STEP_COST)
+    return _Priors(smooth, edges, np.where(np.arange(size - 1) < PREDICTORS, _PREDICTOR_COST, _STEP_COST))
 
 
 def posterior(information: Floats, score: Floats) -> tuple[Floats, Floats]:
-    """Add edges one by one while the data ask for them, then average the smooth candidates by likelihood.
+    """The mean and covariance of x, from a layer's pooled normal equations.
+
+    Edges are added to the prior one by one, while the data ask for them. The smooth candidates are then
+    averaged by their likelihood. The first axis of the arrays below runs over those candidates.
 
     With information = L L', the data amount to z = L' x + unit noise. Under a prior covariance K the
     marginal likelihood of z is Gaussian with covariance G = 1 + L' K L (Rasmussen and Williams 2006), and
@@ -52,7 +65,7 @@ def posterior(information: Floats, score: Floats) -> tuple[Floats, Floats]:
     typical = TYPICAL_LIDAR_RATIO * uniform(score.size)
     values, vectors = np.linalg.eigh(information)
     # Directions that the data do not constrain, but for rounding, are left to the prior.
-    kept = values > max(1e-6, 1e-13 * values[-1])
+    kept = values > max(_LEAST_INFORMATION, _ROUNDING * values[-1])
     root = vectors[:, kept] * np.sqrt(values[kept])
     data = root.T @ score / values[kept] - root.T @ typical
     prior, edges, cost = _priors(score.size)
@@ -62,6 +75,7 @@ def posterior(information: Floats, score: Floats) -> tuple[Floats, Floats]:
     likelihood = -(inverse @ data @ data + np.linalg.slogdet(marginal)[1]) / 2
     for _ in range(_MAX_EDGES):
         filtered = inverse @ seen_edges
+        # Tipping and Faul's two factors: how well the data fix an edge, and how much they ask for it.
         sparsity, quality = np.sum(seen_edges * filtered, axis=1), data @ filtered
         with_edge = likelihood[:, None] + (quality**2 / (1 + sparsity) - np.log1p(sparsity)) / 2
         best = np.argmax(with_edge.max(axis=0) - cost)

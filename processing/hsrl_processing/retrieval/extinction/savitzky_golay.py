@@ -1,7 +1,7 @@
 """The standard method: smooth the signals, then differentiate the optical depth (Xiao et al. 2020).
 
-Arrays are [time, range], NaN where not measured. `slots` numbers each row's block, so a gap in time
-stays a gap. Windows shift inward at the ends: the last row depends on earlier rows alone.
+Arrays are [time, range], NaN where not measured. `numbers` gives each row's block number, so a gap in
+time stays a gap. Windows shift inward at the ends: the last row depends on earlier rows alone.
 """
 
 import numpy as np
@@ -17,17 +17,17 @@ _GREATEST_LIDAR_RATIO_SR = 100.0
 
 
 def smooth(
-    value: Floats, variance: Floats, slots: ArrayLike, *, profiles: int = 9, bins: int = 9
+    value: Floats, variance: Floats, numbers: ArrayLike, *, profiles: int = 9, bins: int = 9
 ) -> tuple[Floats, Floats]:
     """First-order Savitzky-Golay filters in time and in range, and the variance that is left."""
-    return _local_line(*_smooth_in_time(value, variance, slots, profiles), bins)
+    return _local_line(*_smooth_in_time(value, variance, numbers, profiles), bins)
 
 
 def standard_extinction(
     molecular: Floats,
     variance: Floats,
     clear_sky: Floats,
-    slots: ArrayLike,
+    numbers: ArrayLike,
     bin_width_m: float,
     *,
     profiles: int = 9,
@@ -40,7 +40,7 @@ def standard_extinction(
     leaves out the blur of the windows, which is often the larger error: see `extinction_blur_variance`.
     """
     clear_sky = np.where(clear_sky > 0, clear_sky, np.nan)
-    transmission, noise = _smooth_in_time(molecular / clear_sky, variance / clear_sky**2, slots, profiles)
+    transmission, noise = _smooth_in_time(molecular / clear_sky, variance / clear_sky**2, numbers, profiles)
     transmission, _ = _local_line(transmission, noise, bins)
     transmission = np.where(transmission > 0, transmission, np.nan)
     # `noise` is that of independent bins. Smoothing in range hardly lessens what reaches the slope.
@@ -75,10 +75,10 @@ def extinction_blur_variance(
 
 
 def _smooth_in_time(
-    value: Floats, variance: Floats, slots: ArrayLike, profiles: int
+    value: Floats, variance: Floats, numbers: ArrayLike, profiles: int
 ) -> tuple[Floats, Floats]:
     """Missing blocks become missing rows; a gap needs no more of them than a window has."""
-    rows = np.concatenate([[0], np.cumsum(np.clip(np.diff(slots), 1, profiles))])
+    rows = np.concatenate([[0], np.cumsum(np.clip(np.diff(numbers), 1, profiles))])
     spread = np.full((2, value.shape[1], rows[-1] + 1), np.nan)
     spread[0][:, rows], spread[1][:, rows] = value.T, np.broadcast_to(variance, value.shape).T
     value, variance = _local_line(spread[0], spread[1], profiles)

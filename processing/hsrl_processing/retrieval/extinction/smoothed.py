@@ -27,6 +27,11 @@ from hsrl_processing.retrieval.particles import ParticleProperties
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.windows import window_sum
 
+_SIGNIFICANT_SIGMAS = 3.0
+"""A signal or a backscatter counts as present if it is this far above zero."""
+_SMEARED_SIGMAS = 4.0
+"""Smoothing that raises the backscatter this far has brought in a layer from other blocks."""
+
 
 @dataclass(frozen=True, eq=False)
 class SmoothedBlocks:
@@ -71,7 +76,7 @@ def on_smoothed_blocks(retrieve: Retrieval) -> Method:
                     )
         return [solutions[number] for number in wanted]
 
-    return Method(solve, _lend, _reach)
+    return Method(solve, _lend, _reach, lambda settings: settings.standard.profiles * settings.block_seconds)
 
 
 def _bins(grid: RangeGrid) -> tuple[int, float]:
@@ -126,7 +131,8 @@ def _smeared(raw: Floats, raw_variance: Floats, smoothed: Floats, bins: int) -> 
     """Where the block's own backscatter is surely far below what its neighbours in time have lent it."""
     terms = np.nan_to_num(np.array([raw, raw_variance, smoothed]))
     own, variance, lent = window_sum(terms, bins)
-    return np.asarray((own < 3 * np.sqrt(variance)) & (lent - own > 4 * np.sqrt(variance)))
+    sigma = np.sqrt(variance)
+    return np.asarray((own < _SIGNIFICANT_SIGMAS * sigma) & (lent - own > _SMEARED_SIGMAS * sigma))
 
 
 def _with_blur(
@@ -148,7 +154,7 @@ def _with_blur(
 
 
 def _unsmoothed_backscatter(normalized: NormalizedSignals) -> Floats:
-    """And its variance, as two rows."""
+    """Two rows: the particles' backscatter from the block's own signals, and its variance."""
     ratio = scattering_ratio(normalized, _overlap_transmission(normalized, (0, np.inf)))
     return np.array(
         [(ratio.value - 1) * normalized.air_backscatter, ratio.variance * normalized.air_backscatter**2]
@@ -156,7 +162,7 @@ def _unsmoothed_backscatter(normalized: NormalizedSignals) -> Floats:
 
 
 def _smoothed(
-    blocks: list[NormalizedSignals], slots: Sequence[int], settings: Processing
+    blocks: list[NormalizedSignals], numbers: Sequence[int], settings: Processing
 ) -> list[NormalizedSignals]:
     windows, channels = settings.standard, {}
     for name in ("parallel", "perpendicular", "molecular"):
@@ -165,7 +171,7 @@ def _smoothed(
         channels[name], channels[f"{name}_variance"] = smooth(
             value,
             variance * blocks[0].correlation_bins,
-            np.array(slots),
+            np.array(numbers),
             profiles=windows.profiles,
             bins=windows.bins,
         )
@@ -179,7 +185,9 @@ def _smoothed(
 
 def _overlap_transmission(smoothed: NormalizedSignals, seen_m: tuple[float, float]) -> OverlapTransmission:
     value = np.where(
-        smoothed.molecular > 3 * np.sqrt(smoothed.molecular_variance), smoothed.molecular, np.nan
+        smoothed.molecular > _SIGNIFICANT_SIGMAS * np.sqrt(smoothed.molecular_variance),
+        smoothed.molecular,
+        np.nan,
     )
     value[(smoothed.grid.range_m < seen_m[0]) | (smoothed.grid.range_m > seen_m[1])] = np.nan
     return OverlapTransmission(value, smoothed.molecular_variance / value**2)

@@ -23,10 +23,11 @@ _PRESUMED_FULL_M = 1500.0
 """While nothing is known of the overlap, extinction starts here."""
 _LEAST_OVERLAP = 0.02
 """Of a table. Less is too uncertain to divide by."""
-_LATE_WIDE_SIGMA, _LATE_WIDE_SCALE_M = 0.04, 60.0
-"""The wide channel may still lack this much at `lowest_range_m`, and make it up over about this range. Since
-the shape of that is unknown, it also counts as noise. The lidar ratio there comes mostly from the bins
-above."""
+_LATE_WIDE_SIGMA = 0.04
+"""The wide channel's overlap may still lack this share at `lowest_range_m`. Its shape is unknown, so this
+also counts as noise, and the lidar ratio there comes mostly from the bins above."""
+_LATE_WIDE_SCALE_M = 60.0
+"""That lack falls by a factor e over this range."""
 _LEVEL_SIGMA = 0.005
 """Relative. Dust and the detectors tilt the plateau of the channels' ratio about this much."""
 _CLOUD_MARGIN_M = 75.0
@@ -176,10 +177,8 @@ def _under_cloud(
             smooth, signals, channels, own[1], clear_to_m + _CLOUD_MARGIN_M, _UNKNOWN_LEVEL_SIGMA, settings
         )
     top = (signals.range_m >= own[0].full_m) & (signals.range_m < clear_to_m)
-    gain, sigma = (
-        own[1] / remembered.overlap[top].mean(),
-        np.hypot(own[0].plateau_sigma, remembered.errors[0, top].mean()),
-    )
+    gain = own[1] / remembered.overlap[top].mean()
+    sigma = np.hypot(own[0].plateau_sigma, remembered.errors[0, top].mean())
     return _with_own_ratio(
         remembered, signals, channels, gain, clear_to_m + _CLOUD_MARGIN_M, float(sigma), settings
     )

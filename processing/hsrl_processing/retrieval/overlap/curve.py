@@ -15,8 +15,7 @@ WORST_PLATEAU_SIGMA = 0.02
 _SHORTEST_WINDOW = 0.08
 """Of the range at which a window starts. Less of it, below a cloud, says nothing of a level."""
 _NEAR_WINDOW, _FAR_WINDOW = 1.2, 1.7
-"""The ratio has levelled off at r if it is the same from r to the first times r, and from there to the
-second."""
+"""The ratio has levelled off at r if its mean from r to 1.2 r equals its mean from there to 1.7 r."""
 _KNOT_SPACING, _ROUGHNESS = 0.13, 0.01
 """Of the spline of ln O in ln r. An overlap changes over about a quarter of its range."""
 _WORST_BIN_VARIANCE = 0.1

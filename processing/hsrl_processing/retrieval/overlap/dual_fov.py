@@ -13,8 +13,7 @@ from hsrl_processing.windows import window_sum
 _LEVEL_TOLERANCE = 0.001
 """The ratio has levelled off where it rises by less than this, beyond its noise."""
 _MARGIN = 1.25
-"""The overlap counts as complete from this multiple of that range, since its last tenth of a percent is
-slow."""
+"""The overlap counts as complete from this multiple of that range, since the last 0.1 % comes slowly."""
 _PLATEAU = 2.5
 """The wide channel's gain g is measured from the range of full overlap to this multiple of it."""
 _DELAY_BINS = 0.3
@@ -66,10 +65,8 @@ class ChannelRatio:
         gain, sigma = self._sums.ratio(full_m, _PLATEAU * full_m)
         if not sigma < WORST_PLATEAU_SIGMA:
             return None
-        range_m, variance = (
-            self._normalized.grid.range_m,
-            self.relative_variance * self._normalized.correlation_bins,
-        )
+        range_m = self._normalized.grid.range_m
+        variance = self.relative_variance * self._normalized.correlation_bins
         if (
             curve := smooth_overlap(range_m, self.value / gain, variance, settings.lowest_range_m, full_m)
         ) is None:

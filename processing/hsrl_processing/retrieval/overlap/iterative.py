@@ -16,14 +16,18 @@ from hsrl_processing.windows import midpoint_sum
 
 _LOWEST_ITERATIVE_TOP_M = 1000.0
 """With nothing to compare with, a slow approach to full overlap looks like extinction up to about here."""
-_LEVEL_TOLERANCE, _LEVEL_WINDOW = 0.005, 1.05
-"""The overlap is complete where it rises by less than the first. Its level is taken within this factor of
-there."""
+_LEVEL_TOLERANCE = 0.005
+"""The overlap is complete where it rises by less than this share."""
+_LEVEL_WINDOW = 1.05
+"""The level of complete overlap is a mean from that range over this factor to that range times it."""
 _WORST_BIN_VARIANCE = 0.01
 """Relative. The logarithm of a noisier bin is biased."""
-_NEAR_PEAK, _FIT_REACH, _LEAST_BINS = 0.97, 2.5, 20
-"""The fit starts where the molecular signal has this share of its peak, and ends at this multiple of that
-range."""
+_NEAR_PEAK = 0.97
+"""The fit of the lidar ratio starts where the molecular signal has this share of its peak."""
+_FIT_REACH = 2.5
+"""The fit ends at this multiple of the range at which it starts."""
+_LEAST_BINS = 20
+"""Fewer bins do not tell the overlap's tail from the particles."""
 _TAIL_RATES, _TAIL_POWERS = np.geomspace(1, 8, 10), (1, 2, 3)
 """The candidates for (r_start / L)^n and n, which span the tails of biaxial and coaxial telescopes."""
 _PLAUSIBLE_SR = (10.0, 120.0)

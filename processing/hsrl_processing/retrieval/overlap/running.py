@@ -1,4 +1,4 @@
-"""The overlap function: measured in one block by either method, and followed over many."""
+"""The running estimate of the overlap, which follows it over many blocks."""
 
 from dataclasses import dataclass, replace
 
