@@ -30,7 +30,7 @@ class Signal:
     shot_noise: float = 0.0
     """The variance that one unit of `value` adds."""
     bias: Floats | float = 0.0
-    """The sigma of what the PMT's tail and an error of the dead time add to `value`."""
+    """The sigma of what the PMT's tail, the dead time and haze under the background add to `value`."""
 
     def scaled(self, factor: Floats | float) -> Self:
         """The signal times `factor`. Of a profile, the last value scales what all bins share."""

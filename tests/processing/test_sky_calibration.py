@@ -226,3 +226,17 @@ def test_the_aerosol_under_a_cloud_that_clips_keeps_its_extinction(draw):
     assert (products[0].values["quality"] & Quality.CLIPPED).any()
     assert result["aerosol_extinction"] < 6
     assert result["wrong_class"] < 3
+
+
+def test_a_short_record_under_volcanic_haze_does_not_give_a_sure_wrong_gain(draw):
+    """The far range then holds the stratospheric layer, which biases the background."""
+
+    def short(profile):
+        return replace(profile, traces=tuple(replace(t, sums=t.sums[:2200]) for t in profile.traces))
+
+    drawn = draw("volcanic", 3)
+    blocks = [replace(block, profiles=tuple(map(short, block.profiles))) for block in drawn.blocks]
+    values = replace(drawn.observation(), blocks=blocks).run()[-1].values
+    assert (
+        abs(values["molecular_gain"] - drawn.molecular_gains[-1]) < 2.5 * values["molecular_gain_uncertainty"]
+    )

@@ -178,6 +178,6 @@ def _background(
     variance = np.full(value.size, max(np.mean(steps**2) / 2, one_count**2 / steps.size))
     range_m = RangeGrid(value.size, trace.bin_width_m).range_m
     try:
-        return fit_background(value, variance, range_m, molecular, window_m)[0]
+        return fit_background(value, variance, range_m, molecular, window_m).value
     except HsrlError:  # too few bins; the trace is still worth seeing
         return np.nan

@@ -1,5 +1,7 @@
 """The background, fitted beneath what is left of the molecular return in the far range."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hsrl_processing.arrays import Floats
@@ -18,14 +20,27 @@ _PRIOR_SIGMAS, _PRIOR_FACTOR = 3, 3
 """The prior sigma of A is this factor times an upper bound of the return, which is these sigmas above it."""
 
 
+_HAZE_CHANGE = 0.04
+"""The scattering ratio of the stratosphere changes by about this much within the far range, between
+eruptions."""
+
+
+class Background(NamedTuple):
+    value: float
+    variance: float
+    """From noise."""
+    bias: float
+    """The sigma of what haze in the far range does to the fit. It is negligible if the record is long."""
+
+
 def fit_background(
     value: Floats,
     variance: Floats,
     range_m: Floats,
     clear_sky: Floats,
     window_m: tuple[float, float] | None,
-) -> tuple[float, float]:
-    """B and its variance in value = B + A clear_sky; NaN if the window is clipped throughout.
+) -> Background:
+    """B in value = B + A clear_sky; NaN if the window is clipped throughout.
 
     The window, by default the far half, is cut into segments, and every run of them is fitted. A run that
     holds a cloud, or spans one, fits badly. Of the others, the one that fixes B best is taken.
@@ -35,7 +50,7 @@ def fit_background(
     known = np.isfinite(value + clear_sky)
     usable = inside.start + np.flatnonzero(known[inside])
     if usable.size < _LEAST_BINS:
-        return np.nan, np.nan
+        return Background(np.nan, np.nan, np.nan)
     bins = usable.size // _SEGMENTS
     usable = usable[-bins * _SEGMENTS :]
     y, x, noise = (segment_means(series[usable], bins) for series in (value, clear_sky, variance))
@@ -58,7 +73,9 @@ def fit_background(
     misfit = np.maximum((wyy - wy**2 / w - amplitude * covariance) / _GREATEST_CHI_SQUARE, 1.0)
     error = (1 / w + (wx / w) ** 2 / spread) * misfit
     best = np.argmin(error * misfit**2)
-    return rough + float((wy[best] - amplitude[best] * wx[best]) / w[best]), float(error[best])
+    left = min(abs(amplitude[best]), returned * unit / clear_sky[before].sum()) * wx[best] / w[best]
+    level = rough + (wy[best] - amplitude[best] * wx[best]) / w[best]
+    return Background(float(level), float(error[best]), float(_HAZE_CHANGE * left))
 
 
 def _window(range_m: Floats, window_m: tuple[float, float] | None) -> slice:

@@ -90,7 +90,7 @@ def correct_channel(
         measured = replace(measured, value=measured.value - baseline)
     shape = clear_sky(range_m) if clear_sky else molecular_return(range_m, molecular_air(range_m, None))
     signal = _background_free(measured, range_m, shape, background_range_m)
-    bias = _tail(signal.value, width_m)
+    bias = np.hypot(_tail(signal.value, width_m), signal.bias)
     if mean.dead_time_us:
         bias = np.hypot(
             bias, _DEAD_TIME_SIGMA * mean.dead_time_us * (mean.value**2 - (mean.value - signal.value) ** 2)
@@ -176,13 +176,14 @@ def _background_free(
     measured: _Measured, range_m: Floats, clear_sky: Floats, window_m: tuple[float, float] | None
 ) -> Signal:
     long_run = measured.variance * measured.correlation_bins
-    background, background_variance = fit_background(measured.value, long_run, range_m, clear_sky, window_m)
-    value = measured.value - background
+    background = fit_background(measured.value, long_run, range_m, clear_sky, window_m)
+    value = measured.value - background.value
     return Signal(
         value=value,
         variance=np.where(np.isfinite(value), measured.variance, np.nan),
         clipped=measured.clipped,
-        background_variance=background_variance,
+        background_variance=background.variance,
+        bias=background.bias,
         correlation_bins=measured.correlation_bins,
         shot_noise=measured.shot_noise,
     )
