@@ -30,6 +30,7 @@ async def hold(hours, ratio_noise):
 async def recover(hops):
     with tempfile.TemporaryDirectory() as folder:
         async with running(Path(folder)) as rig:
+            rig.time_the_meters()
             await rig.good_frame()
             seconds = []
             for _ in range(hops):

@@ -29,7 +29,7 @@ class Pm100Settings(DeviceSettings):
         0.01, gt=0, description="The fixed range, which must hold the pulses' peaks. An overflow raises it."
     )
     reading_s: float = Field(
-        0.5, gt=0, description="How long a reading lasts: whole pulses, and at most a third of `confirm_s`."
+        0.3, gt=0, description="How long a reading lasts: whole pulses, and at most a third of `confirm_s`."
     )
     averages: int = Field(1000, ge=1, le=10000, description="The most samples that a reading may have.")
     timeout_s: Timeout = 5.0

@@ -176,7 +176,7 @@ async def test_the_seeders_status_bits_are_named(connected, truth, off, bits, in
 
 @pytest.mark.parametrize(
     ("sample_s", "keys", "seconds"),
-    [(3e-3, {}, 0.5), (3.3e-4, {"averages": 10000}, 0.5), (3.3e-4, {}, 0.33), (3e-3, {"averages": 100}, 0.3)],
+    [(3e-3, {}, 0.3), (3.3e-4, {}, 0.3), (3.3e-4, {"reading_s": 1}, 0.33), (3e-3, {"reading_s": 0.5}, 0.5)],
 )
 async def test_a_meters_reading_lasts_half_a_second_however_slow_its_samples(
     connected, truth, clock, sample_s, keys, seconds

@@ -91,6 +91,18 @@ class Rig:
         self.start()
         await self.clock.sleep(0)
 
+    def time_the_meters(self):
+        """A virtual clock stands still while an emulator answers. This gives each reading its real length."""
+        meters, busy = self.devices.lock_signal, asyncio.Lock()
+        ratio = meters.ratio
+
+        async def timed():
+            async with busy:
+                await self.clock.sleep(meters._settings.reading_s)
+                return await ratio()
+
+        meters.ratio = timed
+
     async def reach(self, state, limit_s=300):
         return await self.clock.until(lambda: self.instrument.state == state or self.task.done(), limit_s)
 

@@ -53,10 +53,13 @@ class SignalSupervisor(DeviceSupervisor):
         await self._signal.prepare()
 
     async def _read_and_correct(self) -> str:
-        self._readings["lock_ratio"] = ratio = await self._signal.ratio()
+        self._readings["lock_ratio"] = ratio = await self._polled_ratio()
         if ratio is None:
             return "light on the reference cell"
         return "" if self._on_line(ratio) else "the laser to be on the line"
+
+    async def _polled_ratio(self) -> float | None:
+        return await self._signal.ratio()
 
     def _on_line(self, ratio: float) -> bool:
         limit = self._settings.max_lock_ratio
@@ -80,6 +83,8 @@ class FrequencyLock(SignalSupervisor):
         self._line: _Line | None = None
         self._tracking = False
         self._error_ghz = 0.0
+        self._sweeps: list[Sweep] = []
+        """Those of the search that is under way."""
 
     @property
     def knows_line(self) -> bool:
@@ -93,8 +98,11 @@ class FrequencyLock(SignalSupervisor):
         """Where the line was found, in words; empty if nowhere."""
         self._line = None
         seeder, ghz_per_k = self._seeder, self._seeder.settings.tuning_ghz_per_k
-        sweeps: list[Sweep] = []
-        match = await search(seeder, self._ratio, self._context.clock, sweeps)
+        sweeps = self._sweeps = []
+        try:
+            match = await search(seeder, self._ratio, self._context.clock, sweeps)
+        finally:
+            self._sweeps = []
         line_c = match.centre_ghz / ghz_per_k if match else None
         self.on_search(LineSearch(time=self._context.clock.now(), sweeps=sweeps, line_c=line_c))
         if not match:
@@ -152,6 +160,12 @@ class FrequencyLock(SignalSupervisor):
                 self._seeder.home_c = self._seeder.setpoint_c
         finally:
             self._release()
+
+    async def _polled_ratio(self) -> float | None:
+        """A reading of its own would keep the meters from a sweep, and tear a gap in it."""
+        if self._sweeps and (swept := self._sweeps[-1].ratio):
+            return swept[-1]
+        return await super()._polled_ratio()
 
     def _release(self) -> None:
         self._tracking = False

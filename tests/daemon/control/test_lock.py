@@ -77,6 +77,7 @@ async def test_a_mode_hop_is_flagged_at_once_and_recovered_even_if_it_lands_on_a
     tmp_path, hop_ghz
 ):
     async with running(tmp_path, without=["cell"]) as rig:
+        rig.time_the_meters()
         await rig.good_frame()
         began = rig.clock.monotonic()
         await rig.clock.sleep(9.99)
