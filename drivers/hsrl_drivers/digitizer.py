@@ -90,7 +90,11 @@ class Adjustable(Protocol):
 
 @runtime_checkable
 class Rehearsable(Protocol):
-    """What a digitizer may offer to `hsrl check`."""
+    """What a digitizer may offer to `hsrl check` and to the status."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """What it has had to assume or to work around so far, and how to settle that."""
 
     async def rehearse(self) -> list[str]:
         """Do all that precedes the first frame, with no trigger and no high voltage. Returns what to fix."""

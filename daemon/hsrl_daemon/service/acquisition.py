@@ -16,7 +16,7 @@ from hsrl_daemon.service.buffer import RollingBuffer
 from hsrl_daemon.timekeeper import Timekeeper
 from hsrl_drivers.clock import Clock
 from hsrl_drivers.device import DeviceError
-from hsrl_drivers.digitizer import Digitizer, Frame
+from hsrl_drivers.digitizer import Digitizer, Frame, Rehearsable
 from hsrl_processing.profile import Block, Condition, Profile, Trace, block_start, into_blocks
 
 _TICK_S = 10.0
@@ -98,6 +98,8 @@ class Acquisition:
                 self._backoff_s = _BACKOFF_S[0]
                 self.events.clear("digitizer_offline")
                 self.events.clear("no_profiles")
+                if isinstance(self.digitizer, Rehearsable) and self.digitizer.warnings:
+                    self.events.alarm("digitizer_settings", "; ".join(self.digitizer.warnings), "warning")
                 self.in_hand = frame
                 await self._accept(frame)
                 self.in_hand = None

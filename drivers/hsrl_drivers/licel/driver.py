@@ -40,7 +40,7 @@ class LicelDigitizer:
         self._fitted: set[str] = set()
         self._changed = asyncio.Event()
         self._has_delivered = False
-        self._warnings: list[str] = []
+        self.warnings: list[str] = []
 
     @property
     def frame_seconds(self) -> float:
@@ -78,7 +78,7 @@ class LicelDigitizer:
             await self._link.ask("MSTOP", "MSTOP executed")
             for layout in layouts:
                 await transfer.read(layout, 0)
-        return [*self._warnings, *filter(None, troubles)]
+        return [*self.warnings, *filter(None, troubles)]
 
     async def raise_voltages(self) -> None:
         await self._high_voltage.ramp(self._settings.pmt_voltages)
@@ -227,8 +227,8 @@ class LicelDigitizer:
         self._adjust(transfer="poll")
 
     def _warn(self, message: str) -> None:
-        if message not in self._warnings:
-            self._warnings.append(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
             _log.warning(message)
 
     @property
