@@ -22,7 +22,7 @@ async def kill(world, random):
         await world.end(signal.SIGKILL)
         licel.drop_push_port()
     if random.random() < 0.3:
-        await world.hsrl("safe-stop")
+        await world.hsrl("safe-stop", "--after-service")
         assert not world.bench.transmitter.lamp_firing
     await world.start()
 

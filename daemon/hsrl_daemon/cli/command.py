@@ -7,7 +7,13 @@ from typing import Annotated
 import typer
 
 from hsrl_daemon.cli.options import SiteFile
-from hsrl_daemon.control.command_socket import HungServiceError, NoServiceError, send_command
+from hsrl_daemon.control.command_socket import (
+    HUNG_AFTER_S,
+    STOPS,
+    HungServiceError,
+    NoServiceError,
+    send_command,
+)
 from hsrl_daemon.control.orders import OrderFile
 from hsrl_daemon.control.rescue import read_sections, state_directory
 from hsrl_processing.errors import HsrlError
@@ -49,8 +55,9 @@ def command(
     key = {Order.HOLD: "input", Order.RELEASE: "input", Order.ADJUST: "dataset"}.get(order, "procedure")
     given = {key: procedure or None, "voltage_v": voltage, "discriminator": discriminator}
     arguments = {name: str(value) for name, value in given.items() if value is not None}
+    hung_after_s = HUNG_AFTER_S if order.value in STOPS else None
     try:
-        print(send_command(state_dir, order.name.lower(), arguments))
+        print(send_command(state_dir, order.name.lower(), arguments, hung_after_s=hung_after_s))
     except (NoServiceError, HungServiceError) as error:
         if order is Order.STANDBY:
             with suppress(OSError):

@@ -12,15 +12,14 @@ from typing import Annotated
 import typer
 
 from hsrl_daemon.cli.options import SiteFile
-from hsrl_daemon.control.command_socket import HungServiceError, NoServiceError, send_command, socket_path
+from hsrl_daemon.control.command_socket import HUNG_AFTER_S, HungServiceError, NoServiceError, send_command
 from hsrl_daemon.control.orders import OrderFile
 from hsrl_daemon.control.rescue import read_sections, state_directory, stop_devices
-from hsrl_daemon.service.instance import AlreadyRunningError, sole_instance
 from hsrl_processing.errors import ConfigError, HsrlError
 
 app = typer.Typer(add_completion=False)
 
-_HUNG_AFTER_S, _SERVICE_LIMIT_S = 5.0, 20.0
+_SERVICE_LIMIT_S = 20.0
 _PORT_RELEASE_S = 1.0
 """For the kernel and a serial server to free the port of a killed process."""
 
@@ -41,11 +40,11 @@ def safe_stop(
     with suppress(ConfigError):  # without a state folder there is no service, but there may be devices
         state_dir = state_directory(sections, config)
         try:
-            print(send_command(state_dir, "standby", {}, _SERVICE_LIMIT_S, _HUNG_AFTER_S))
+            print(send_command(state_dir, "standby", {}, _SERVICE_LIMIT_S, HUNG_AFTER_S))
             print(_STAYS)
             return
         except NoServiceError:
-            cleaning_up = _was_killed(state_dir) or after_service or "SERVICE_RESULT" in os.environ
+            cleaning_up = after_service or "SERVICE_RESULT" in os.environ
             outlook = _RESUMES if cleaning_up else _store_standby(state_dir)
         except HsrlError as error:
             outlook = _store_standby(state_dir)
@@ -62,16 +61,6 @@ def safe_stop(
         print(outlook)
     if failures := [f"{finding.name}: {finding.message}" for finding in findings if not finding.ok]:
         raise HsrlError("\n  ".join(["NOT CONFIRMED SAFE", *failures]))
-
-
-def _was_killed(state_dir: Path) -> bool:
-    """True once after each kill. That call is the clean-up of whatever restarts the service."""
-    with suppress(OSError, AlreadyRunningError):
-        if socket_path(state_dir).exists():
-            with sole_instance(state_dir):
-                socket_path(state_dir).unlink()
-            return True
-    return False
 
 
 def _store_standby(state_dir: Path) -> str:

@@ -14,6 +14,11 @@ from hsrl_daemon.status_socket import socket_address
 from hsrl_drivers.clock import SystemClock
 from hsrl_processing.errors import HsrlError
 
+STOPS = ("standby", "hold")
+"""Commands that can only keep light in. They are carried out however late they come."""
+HUNG_AFTER_S = 5.0
+"""How long an order to stop waits for the service to take it."""
+
 _NAME = "command.sock"
 _LONGEST_LINE = 4096
 _REQUEST_LIMIT_S = 5.0
@@ -38,17 +43,12 @@ class HungServiceError(HsrlError):
         self.pid = pid
 
 
-def socket_path(state_dir: Path) -> Path:
-    """It outlasts a service only if that was killed."""
-    return state_dir / _NAME
-
-
 async def serve_commands(handler: Handler, state_dir: Path) -> None:
     """For ever. Only the service's user and group may connect. The caller holds the state folder's lock."""
-    path = socket_path(state_dir)
+    path = state_dir / _NAME
     path.unlink(missing_ok=True)
     with socket.socket(socket.AF_UNIX) as listener:
-        with socket_address(socket_path(state_dir)) as address:
+        with socket_address(path) as address:
             listener.bind(address)
         try:
             path.chmod(0o660)
@@ -81,9 +81,8 @@ async def _converse(handler: Handler, connection: socket.socket) -> None:
 
 
 def _orders_stop(request: bytes) -> bool:
-    """Such an order is carried out however late."""
     try:
-        return json.loads(request)["command"] in ("standby", "hold")
+        return json.loads(request)["command"] in STOPS
     except (ValueError, LookupError, TypeError, RecursionError):
         return False
 
@@ -102,7 +101,7 @@ def send_command(
     now = SystemClock().now().isoformat()
     request = {"id": uuid.uuid4().hex, "time": now, "command": command, "arguments": dict(arguments)}
     try:
-        with socket.socket(socket.AF_UNIX) as connection, socket_address(socket_path(state_dir)) as address:
+        with socket.socket(socket.AF_UNIX) as connection, socket_address(state_dir / _NAME) as address:
             connection.settimeout(hung_after_s or limit_s)
             connection.connect(address)
             connection.sendall(json.dumps(request).encode() + b"\n")

@@ -1,11 +1,13 @@
 """Operator commands as they arrive from outside: checked, carried out once, answered and logged."""
 
+import asyncio
 from datetime import datetime, timedelta
 from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
 from hsrl_daemon.control.actions import REPORTS
+from hsrl_daemon.control.command_socket import STOPS
 from hsrl_daemon.control.instrument import Instrument
 from hsrl_daemon.events import Events, Flat, timestamp
 from hsrl_drivers.clock import Clock
@@ -16,6 +18,7 @@ LONGEST_REQUEST = 1024
 
 _REMEMBERED_IDS = 4096
 _QUIET_S = 10.0
+_RETAINED = "; it is retained, so it comes again after a restart unless it is deleted from the broker"
 
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:+-]{1,64}$")]
 
@@ -46,6 +49,8 @@ class CommandHandler:
         self._opened = self._quiet_until = clock.monotonic()
         self._unlogged = 0
         self._seen: dict[str, None] = {}
+        self._turn = asyncio.Lock()
+        self._standbys = 0
 
     async def answer(
         self, payload: bytes, *, source: str, max_age_s: float | None, retained: bool = False
@@ -53,21 +58,36 @@ class CommandHandler:
         """The reply to a request. `max_age_s` is None only where requests cannot be stored on their way."""
         try:
             request = _parse(payload)
-            if retained:
-                raise HsrlError("a retained command never runs")
-            if max_age_s is not None:
-                self._refuse_stale(request.time, max_age_s)
-            self._refuse_replay(request.id)
+            if request.command not in STOPS:
+                if retained:
+                    raise HsrlError("a retained command runs only if it is an order to stop")
+                if max_age_s is not None:
+                    self._refuse_stale(request.time, max_age_s)
+                self._refuse_replay(request.id)
+            elif retained:  # the broker repeats it at each connection
+                self._refuse_replay(f"{request.id} {request.time}")
         except HsrlError as error:
             self._log_refusal(f"from {source}: {error}")
             return self._reply(_id_in(payload), False, str(error))
-        if request.command not in REPORTS:
-            self._events.note("command", request.command, f"request {request.id} from {source}")
-        arguments = {str(name): value for name, value in request.arguments.items()}
+        if retained or request.command not in REPORTS:
+            note = f"request {request.id} from {source}{_RETAINED * retained}"
+            self._events.note("command", request.command, note)
         try:
-            return self._reply(request.id, True, await self._instrument.command(request.command, arguments))
+            return self._reply(request.id, True, await self._carry_out(request))
         except HsrlError as error:
             return self._reply(request.id, False, str(error))
+
+    async def _carry_out(self, request: Request) -> str:
+        """Commands take turns, but a standby and the reports of inputs never wait for a slow one."""
+        arguments = {str(name): value for name, value in request.arguments.items()}
+        self._standbys += request.command == "standby"
+        if request.command in (*STOPS, *REPORTS):
+            return await self._instrument.command(request.command, arguments)
+        standbys = self._standbys
+        async with self._turn:
+            if self._standbys != standbys:
+                raise HsrlError("a standby was ordered while this command waited for its turn")
+            return await self._instrument.command(request.command, arguments)
 
     @property
     def input_topics(self) -> set[str]:
@@ -75,9 +95,8 @@ class CommandHandler:
         return self._instrument.input_topics
 
     def hear(self, topic: str, payload: bytes, *, retained: bool) -> None:
-        """A retained value may be of any age, so it is no report."""
-        if not retained:
-            self._instrument.hear(topic, payload[:LONGEST_REQUEST].decode("utf-8-sig", "replace"))
+        text = payload[:LONGEST_REQUEST].decode("utf-8-sig", "replace")
+        self._instrument.hear(topic, text, retained=retained)
 
     def _refuse_stale(self, sent: datetime, max_age_s: float) -> None:
         now = self._clock.now()

@@ -45,7 +45,10 @@ class DigitizerWatch:
     def link(self, *, connected: bool) -> None:
         """The watch begins with the first call."""
         self._acquiring = True
-        self._connected_since = self._clock.monotonic() if connected else None
+        if not connected:
+            self._connected_since = None
+        elif self._connected_since is None:
+            self._connected_since = self._clock.monotonic()
 
     def profile_arrived(self) -> None:
         self._waiting_since = self._clock.monotonic()

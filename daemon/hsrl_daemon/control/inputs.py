@@ -52,11 +52,13 @@ class OutsideInput:
             self._clear_from = now + self.settings.resume_after_s
         self._heard_at, self._objection, self._has_objected = now - age_s, objection, bool(objection)
 
+    def means_clear(self, text: str) -> bool:
+        return text.strip().casefold() in self._clear_values
+
     def hear(self, text: str, age_s: float = 0.0) -> None:
         """A value that is not known to mean all clear holds."""
-        value = text.strip()
-        clear = value.casefold() in self._clear_values
-        self.report(objection="" if clear else f"it reports {value[:_QUOTED_CHARACTERS]!r}", age_s=age_s)
+        objection = "" if self.means_clear(text) else f"it reports {text.strip()[:_QUOTED_CHARACTERS]!r}"
+        self.report(objection=objection, age_s=age_s)
 
     async def follow_file(self, path: Path, interval_s: float, on_change: Callable[[], None]) -> None:
         """For ever. Each rewrite of the file is a report. A read that hangs is silence."""

@@ -133,20 +133,24 @@ class Instrument:
         """The acquisition loop reports here, so that the laser does not fire for a dead digitizer."""
         self._permit.holds.digitizer.link(connected=connected)
 
+    def digitizer_delivered(self) -> None:
+        """For a profile that comes too late to be offered."""
+        self._permit.holds.digitizer.profile_arrived()
+
     @property
     def input_topics(self) -> set[str]:
         return {each.topic for each in self._settings.inputs.values() if each.topic}
 
-    def hear(self, topic: str, text: str) -> None:
-        """A live MQTT message on one of `input_topics`."""
+    def hear(self, topic: str, text: str, *, retained: bool = False) -> None:
+        """An MQTT message on one of `input_topics`. A retained one may be of any age, so it can only hold."""
         for each in self._permit.holds.inputs.values():
-            if each.settings.topic == topic:
+            if each.settings.topic == topic and not (retained and each.means_clear(text)):
                 each.hear(text)
         self._permit.review()
 
     def offer(self, profile: Profile) -> None:
         """Every profile comes by here, for a calibration that waits for it or that it no longer fits."""
-        self._permit.holds.digitizer.profile_arrived()
+        self.digitizer_delivered()
         if self._machine.session:
             self._machine.session.offer(profile)
         elif self._calibrations and not profile.condition:

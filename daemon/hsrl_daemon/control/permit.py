@@ -87,7 +87,7 @@ class Permit:
         if fault := self.orders.fault_file.read():
             self.latch_fault(fault)
         laser = self._laser
-        emitting = bool(laser and laser.lamp_firing and laser.wanted is LaserMode.ON)
+        emitting = bool(laser and laser.lamp_firing and laser.wanted in (LaserMode.ON, None))
         self._machine.follow(self.holds.in_force(self.orders.now.holds, emitting=emitting))
         if self._machine.state is State.HELD and OPERATOR in self._machine.holds:
             self._events.alarm(

@@ -22,6 +22,7 @@ class SeederSupervisor(DeviceSupervisor):
         self.setpoint_c = self.home_c
         self._seeder = seeder
         self._may_emit = control.enable_emission
+        self._restarts = control.restart_after_power_loss
         self._may_start = False
         self._locks = locks
         self._was_on = self._taken_over = False
@@ -102,15 +103,22 @@ class SeederSupervisor(DeviceSupervisor):
         }
         self._report_fault(status.fault)
         self.interlock = status.interlock
-        lost_power = self._failures > 0 and not status.tec_on  # its key switch shows as an interlock
         if status.interlock:
             self._context.latch_fault(f"seeder: {status.interlock}")
-        elif self._was_on and not (status.diode_on or status.fault or lost_power):
-            self._context.latch_fault("seeder: switched off by its panel, or by a protection that has reset")
+        elif self._was_on and not status.diode_on:
+            self._judge_stop(status)
         self._was_on = status.diode_on
         if not self._taken_over:
             await self._take_over(status)
         return status
+
+    def _judge_stop(self, status: SeederStatus) -> None:
+        """The diode went off without an order. After a failure that the controller names, it is restarted."""
+        if self._failures and not status.tec_on:
+            if not self._restarts:
+                self._context.latch_fault("seeder: it lost power, or was switched off at the mains")
+        elif not status.fault:
+            self._context.latch_fault("seeder: switched off by its panel, or by a protection that has reset")
 
     async def _take_over(self, status: SeederStatus) -> None:
         """A seeder that is found running was most likely left on the line."""

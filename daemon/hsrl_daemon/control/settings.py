@@ -67,7 +67,7 @@ class Control(Section):
     enable_emission: bool = Field(False, description="Unless true, no laser is started, not even the seeder.")
     restart_after_power_loss: bool = Field(
         False,
-        description="Restart the laser when its supply comes back, instead of latching a fault."
+        description="Restart the laser or the seeder when its power returns, instead of latching a fault."
         " A key switch or an emergency stop that is reset then restarts it too.",
     )
     warm_up_limit_s: float = Field(3600, gt=0, description="After this the laser starts, warm or not.")

@@ -115,18 +115,32 @@ class Publisher:
                 await self._publish(client, name, text.encode(), retain=True)
 
     async def _answer_commands(self, client: aiomqtt.Client) -> None:
-        """Also what notices a lost connection while there is nothing to send."""
-        async for message in client.messages:
-            if message.topic.value in self.commands.input_topics:
-                self.commands.hear(message.topic.value, message.payload, retained=message.retain)
-                continue
-            reply = await self.commands.answer(
-                message.payload,
-                source="mqtt",
-                max_age_s=self.settings.command_max_age_s,
-                retained=message.retain,
-            )
-            self.send("reply", reply)
+        """Also what notices a lost connection while there is nothing to send.
+
+        Each command is a task of its own, so that a slow one delays no order to stop and no input.
+        """
+        answers: list[asyncio.Task[None]] = []
+        try:
+            async for message in client.messages:
+                for answer in [each for each in answers if each.done()]:
+                    answers.remove(answer)
+                    answer.result()
+                if message.topic.value in self.commands.input_topics:
+                    self.commands.hear(message.topic.value, message.payload, retained=message.retain)
+                else:
+                    answers.append(asyncio.create_task(self._answer(message)))
+                    await asyncio.sleep(0)  # a stop is in force before anything else can happen
+        finally:
+            for answer in answers:
+                answer.cancel()
+            await asyncio.gather(*answers, return_exceptions=True)
+
+    async def _answer(self, message: aiomqtt.Message) -> None:
+        max_age_s = self.settings.command_max_age_s
+        reply = await self.commands.answer(
+            message.payload, source="mqtt", max_age_s=max_age_s, retained=message.retain
+        )
+        self.send("reply", reply)
 
     async def _keep_sending(self, client: aiomqtt.Client) -> None:
         await self._greet(client)

@@ -72,8 +72,9 @@ async def test_a_scan_during_which_the_seeder_failed_is_not_trusted(tmp_path):
         rig.truth.seeder.inject(Fault.POWER_CYCLE)
         await session.profiles(3)
 
+    keys = {"control": {"restart_after_power_loss": True}}
     async with running(
-        tmp_path, without=["cell"], calibrations=OneProcedure(procedure), timeout_s=0.5
+        tmp_path, without=["cell"], keys=keys, calibrations=OneProcedure(procedure), timeout_s=0.5
     ) as rig:
         await start(rig)
         await acquire_while_calibrating(rig)

@@ -44,12 +44,34 @@ async def answer(rig, payload, **options):
 
 
 async def test_a_request_runs_once_and_is_answered_and_logged(rig):
-    payload = request(rig.clock)
-    reply = await answer(rig, payload)
+    reply = await answer(rig, request(rig.clock))
     assert (reply["id"], reply["ok"], rig.instrument.state) == ("a1", True, "standby")
     assert "request a1 from mqtt" in [event.message for event in rig.log]
-    await answer(rig, request(rig.clock, id="a2", command="measure"))
+    payload = request(rig.clock, id="a2", command="measure")
+    assert (await answer(rig, payload))["ok"]
+    await answer(rig, request(rig.clock, id="a3"))
     assert "used before" in (await answer(rig, payload))["message"]
+    assert rig.instrument.state == "standby"
+
+
+async def test_a_stop_is_obeyed_whatever_its_time_and_id(rig):
+    for number, (age_s, retained) in enumerate(
+        [(0, False), (0, False), (9e6, False), (-99, False), (9, True)]
+    ):
+        assert (await answer(rig, request(rig.clock, age_s), retained=retained))["ok"]
+        assert rig.instrument.state == "standby"
+        await answer(rig, request(rig.clock, id=f"m{number}", command="measure"))
+    hold = request(rig.clock, 9e6, command="hold", arguments={"input": "aircraft"})
+    assert (await answer(rig, hold))["ok"]
+    assert rig.instrument.state == "held"
+
+
+async def test_a_retained_stop_does_not_run_again_at_each_connection(rig):
+    payload = request(rig.clock)
+    await answer(rig, payload, retained=True)
+    assert any("deleted from the broker" in event.message for event in rig.log)
+    await answer(rig, request(rig.clock, id="a2", command="measure"))
+    assert not (await answer(rig, payload, retained=True))["ok"]
     assert rig.instrument.state != "standby"
 
 
@@ -70,16 +92,16 @@ async def test_a_request_runs_once_and_is_answered_and_logged(rig):
     ],
 )
 async def test_a_bad_request_is_refused_with_the_reason(rig, changes, cause):
-    reply = await answer(rig, request(rig.clock, **changes))
+    reply = await answer(rig, request(rig.clock, **{"command": "measure"} | changes))
     assert not reply["ok"]
     assert cause in reply["message"]
     assert cause in rig.log[-1].message
     assert rig.instrument.state == "measuring"
 
 
-async def test_a_retained_request_never_runs_and_a_flood_is_logged_once(rig):
+async def test_a_retained_start_never_runs_and_a_flood_is_logged_once(rig):
     for _ in range(50):
-        reply = await answer(rig, request(rig.clock), retained=True)
+        reply = await answer(rig, request(rig.clock, command="measure"), retained=True)
     assert (reply["id"], reply["ok"], rig.instrument.state) == ("a1", False, "measuring")
     assert rig.names("command") == ["refused"]
 

@@ -17,6 +17,7 @@ from hsrl_processing.flags import BlockQuality
 from hsrl_processing.profile import Block, Condition, Profile
 from tests.support.clocks import VirtualClock
 from tests.support.service import anonymous, station, subscriber
+from tests.support.transmitter import running
 from tests.support.wired_laser import wired
 
 HELD = Condition.NOT_MEASURING | Condition.HELD
@@ -132,6 +133,13 @@ async def test_an_input_holds_until_it_reports_clear_and_when_it_falls_silent(tm
         assert not rig.events.alarms
 
 
+async def test_a_retained_report_can_hold_but_not_release(tmp_path):
+    async with wired(tmp_path, inputs={"rain": {"topic": "roof/rain"}}) as rig:
+        for text, retained, held in [("0", True, "rain"), ("0", False, ""), ("1", True, "rain")]:
+            rig.instrument.hear("roof/rain", text, retained=retained)
+            assert holds(rig) == held
+
+
 async def test_rain_on_a_real_broker_empties_blocks_that_say_so(tmp_path, mosquitto):
     control = {"inputs": {"rain": {"topic": "roof/rain", "silent_after_s": 1e9}}, "hold_lamp_s": 0}
     async with subscriber(anonymous(mosquitto)) as sensor:
@@ -231,6 +239,22 @@ async def test_the_laser_stops_for_a_dead_digitizer_and_resumes_with_it(tmp_path
             await rig.clock.sleep(40)
             rig.instrument.offer(Profile(rig.clock.now(), rig.clock.now(), ()))
         assert rig.truth.emitting
+
+
+async def test_a_laser_that_is_found_firing_stops_for_a_dead_digitizer_during_the_warm_up(tmp_path):
+    control = {"control": {"digitizer_wait_s": 60}}
+    async with running(tmp_path, without=["seeder", "lock_signal"], keys=control) as rig:
+        await rig.good_frame()
+        await rig.stop()
+        rig.truth.cell.inject(Fault.SENSOR)
+        for command in (">P1", ">A", ">R1", ">PQ"):
+            rig.truth.laser.respond(command)
+            await rig.clock.sleep(5)
+        rig.start()
+        rig.instrument.digitizer_link(connected=False)
+        await rig.clock.sleep(30)
+        assert (rig.instrument.state, rig.truth.emitting) == ("warm_up", True)
+        await goes_dark(rig, 40)
 
 
 async def test_a_digitizer_that_answers_without_profiles_is_not_tried_again_and_again(tmp_path):

@@ -198,6 +198,17 @@ async def test_a_seeder_that_a_person_shuts_down_stays_off(tmp_path):
         assert (rig.instrument.state, rig.truth.seeder.diode_on) == ("fault", False)
 
 
+async def test_a_seeder_that_loses_power_stays_off_until_the_fault_is_cleared(tmp_path):
+    async with running(tmp_path, without=["laser", "cell", "lock_signal"], timeout_s=0.5) as rig:
+        await rig.good_frame()
+        rig.truth.seeder.inject(Fault.POWER_CYCLE)
+        await rig.clock.sleep(300)
+        assert not rig.truth.seeder.diode_on
+        assert "seeder: it lost power" in rig.events.alarms["interlock"].message
+        await rig.instrument.command("clear_fault", {})
+        await rig.good_frame()
+
+
 async def test_standby_is_confirmed_and_survives_a_restart(tmp_path):
     async with running(tmp_path, without=HAND_TUNED) as rig:
         await rig.good_frame()

@@ -27,7 +27,7 @@ from tests.support.wired_laser import wired
 @pytest.fixture
 async def rig(tmp_path, monkeypatch):
     """A service that fires, and a `safe_stop` that reaches its laser through a pseudo-terminal."""
-    monkeypatch.setattr(command, "_HUNG_AFTER_S", 0.05)
+    monkeypatch.setattr(command, "HUNG_AFTER_S", 0.05)
     monkeypatch.setattr(command, "_PORT_RELEASE_S", 0)
     monkeypatch.delenv("SERVICE_RESULT", raising=False)
     (tmp_path / "state").mkdir()
@@ -91,17 +91,20 @@ async def test_a_persons_order_is_stored_and_systemds_clean_up_is_not(rig, monke
     assert await state_after_start(rig) == state
 
 
-@pytest.mark.parametrize(("button", "state"), [(None, "measuring"), (Button.CLOSE_SHUTTER, "fault")])
-async def test_the_clean_up_after_a_kill_does_not_hide_a_stop_by_hand(rig, button, state):
+@pytest.mark.parametrize(
+    ("cleans_up", "button", "state"),
+    [(True, None, "measuring"), (True, Button.CLOSE_SHUTTER, "fault"), (False, None, "standby")],
+)
+async def test_after_a_kill_no_persons_stop_is_forgotten(rig, cleans_up, button, state):
     await rig.kill()
     with socket.socket(socket.AF_UNIX) as left_behind:
         left_behind.bind("command.sock")
     if button:
         rig.truth.laser.press(button)
-    await rig.safe_stop()
+    await rig.safe_stop(after_service=cleans_up)
     assert not rig.truth.lamp_firing
     assert await state_after_start(rig) == state
-    await rig.instrument.command("clear_fault", {})
+    await rig.instrument.command("clear_fault" if button else "measure", {})
     await rig.emits()
 
 

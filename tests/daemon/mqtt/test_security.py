@@ -86,8 +86,8 @@ async def test_only_operators_command_and_no_secret_leaks(tmp_path, account, cap
         await dashboard.client.publish("hsrl/mysite/command", request(site, "standby"), qos=1)
         await dashboard.client.publish("hsrl/mysite/availability", "forged", qos=1)
         for payload, options, reason in (
-            (request(site, "standby"), {"retain": True}, "retained"),
-            (request(site, "standby", time="2025-05-01T00:00:00Z"), {}, "from the station's"),
+            (request(site, "measure"), {"retain": True}, "retained"),
+            (request(site, "measure", time="2025-05-01T00:00:00Z"), {}, "from the station's"),
             (request(site, "explode"), {}, "malformed"),
             ("[" * 1000, {}, "malformed"),
             ("x" * 2_000_000, {}, "longer than"),

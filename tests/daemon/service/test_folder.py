@@ -20,6 +20,7 @@ from hsrl_drivers.clock import SystemClock
 from hsrl_drivers.simulated.clock import FastClock
 from hsrl_drivers.simulated.lidar import Lidar
 from hsrl_drivers.simulated.sky import Layer, Scene
+from hsrl_drivers.simulated.transmitter import Transmitter
 from hsrl_processing.errors import ConfigError
 from hsrl_processing.formats.licel.writer import encode_licel, licel_name
 from hsrl_processing.formats.product.file import ProductFile
@@ -40,13 +41,13 @@ def profiles():
 
 
 class FolderStation:
-    def __init__(self, folder):
+    def __init__(self, folder, **more):
         self.share, self.data = folder / "share", folder / "data"
         self.share.mkdir()
         sections = read_toml(simulated.site_file(LIDAR, folder, max_range_m=6000))
         sections["digitizer"] = {"model": "folder", "path": "share"}
         sections["storage"] = {"directory": "data", "low_space_gb": 0}
-        self.config, self.products, self.events = parse_config(sections, folder), [], []
+        self.config, self.products, self.events = parse_config(sections | more, folder), [], []
 
     def write(self, profile, subfolder="", size=None):
         path = self.share / subfolder / licel_name(profile)
@@ -233,3 +234,18 @@ def test_the_archive_may_not_lie_in_the_watched_folder(tmp_path, watched, data):
     sections |= {"digitizer": {"model": "folder", "path": watched}, "storage": {"directory": data}}
     with pytest.raises(ConfigError, match="only reads"):
         parse_config(sections, tmp_path)
+
+
+async def test_the_laser_stops_when_no_files_come(tmp_path):
+    clock = FastClock(LATER, 1000)
+    truth = Transmitter(clock)
+    async with truth.serve(timeout_s=20) as served:
+        control = {"enable_emission": True, "digitizer_wait_s": 60}
+        station = FolderStation(tmp_path, laser=served["laser"], control=control)
+        async with station.running():
+            await station.until(lambda: station.service.status()["emitting"])
+            station.share.rmdir()
+            await station.until(lambda: station.service.status()["holds"] == "digitizer")
+            await station.until(lambda: not truth.lamp_firing)
+            station.share.mkdir()
+            await station.until(lambda: truth.emitting)

@@ -97,6 +97,7 @@ class Follower:
         began = self.clock.monotonic()
         await self._on_share(self._scanner.look)
         self.connected = True
+        self.instrument.digitizer_link(connected=True)
         self.events.clear("digitizer_offline")
         if self._scanner.unlisted:
             self.events.alarm("subfolder_unreadable", self._scanner.unlisted[0], "warning")
@@ -142,6 +143,7 @@ class Follower:
         if latest:
             self._last_file = self.clock.monotonic()
             self._file_seconds = (latest.stop - file.profiles[0].start).total_seconds()
+            self.instrument.digitizer_delivered()
             self.events.clear("no_profiles")
             self._watch_time(file, latest)
             self._report(latest)
@@ -190,6 +192,7 @@ class Follower:
 
     def _go_offline(self, reason: str) -> None:
         self.connected, self._catching_up = False, self._catching_up or 0
+        self.instrument.digitizer_link(connected=False)
         self.events.alarm("digitizer_offline", reason)
 
     async def _on_share(self, work: Callable[[], T]) -> T:
