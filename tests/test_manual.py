@@ -3,14 +3,21 @@
 import ast
 import importlib
 import re
+import sys
 import textwrap
 import tomllib
+from types import SimpleNamespace
 
 import pytest
 import typer
 
 from hsrl_daemon.cli import app
+from hsrl_daemon.dashboard.period_mean import pooling_seconds
+from hsrl_drivers.simulated import Layer, Lidar, Scene
+from hsrl_processing import Pipeline, Stations, load_settings
+from hsrl_processing.settings.processing import EXTINCTION_METHODS
 from tests import manual
+from tests.support import simulated
 from tests.support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -69,6 +76,8 @@ def test_commands_and_their_options_exist(page):
 def test_examples_are_toml_and_import_public_names_only(page):
     for example in examples(page, "toml"):
         assert tomllib.loads(example)
+    if page.name == "architecture.md":  # its example is a module inside the package
+        return
     for example in examples(page, "python"):
         assert set(re.findall(r"from (hsrl\S*) import", example)) <= PUBLIC.keys()
 
@@ -95,6 +104,22 @@ async def test_the_api_examples(reference_data, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     await run_examples("api.md")
     assert 35 < int(re.search(r"Dust: (\d+) sr\n", capsys.readouterr().out)[1]) < 65
+
+
+async def test_the_example_of_an_extinction_method(tmp_path, monkeypatch):
+    scope = await run_examples("architecture.md")
+    monkeypatch.setitem(sys.modules, "assumed", SimpleNamespace(**scope))
+    # The site file's choices were fixed at import, so the example takes the row of another method.
+    monkeypatch.setitem(EXTINCTION_METHODS, "iir", "assumed")
+    lidar = Lidar(Scene([Layer("dust", 1000, 2500, 2e-6)]), bins=500, bin_width_m=60)
+    settings = load_settings(
+        simulated.site_file(lidar, tmp_path, extinction_method="iir", assumed_lidar_ratio=33)
+    )
+    (block,) = simulated.blocks(lidar, lidar.sky.start, 1, shots=600)
+    product = Pipeline(settings.processing).step(block, Stations(settings).at(block.centre))
+    dust = (product.range_m > 1300) & (product.range_m < 2200)
+    assert product.values["extinction"][dust].mean() == pytest.approx(33 * 2e-6, rel=0.1)
+    assert pooling_seconds([product.provenance.configuration]) == 0
 
 
 async def test_the_simulation_examples(tmp_path):
