@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from hsrl_drivers.clock import Clock
 from hsrl_processing.errors import HsrlError
@@ -32,6 +32,12 @@ class Event:
     message: str
 
 
+class _Unlogged(NamedTuple):
+    latest: Event
+    times: int
+    bug: Exception | None
+
+
 class Events:
     """An alarm speaks when it is raised and when it clears, not while it lasts.
 
@@ -44,8 +50,8 @@ class Events:
         self._listeners: list[Callable[[Event], None]] = []
         self._alarms: dict[str, Event] = {}
         self._quiet_until: dict[tuple[str, str], float] = {}
-        self._unlogged: dict[tuple[str, str], tuple[Event, int, Exception | None]] = {}
-        """The latest of each kind and name, with its count and its bug, in order of time."""
+        self._unlogged: dict[tuple[str, str], _Unlogged] = {}
+        """By kind and name, in order of time."""
 
     @property
     def alarms(self) -> Mapping[str, Event]:
@@ -93,8 +99,8 @@ class Events:
 
     def _emit(self, event: Event, bug: Exception | None = None) -> None:
         key = event.kind, event.name
-        _, held, _ = self._unlogged.pop(key, (event, 0, None))
-        self._unlogged[key] = event, held + 1, bug
+        earlier = self._unlogged.pop(key, None)
+        self._unlogged[key] = _Unlogged(event, earlier.times + 1 if earlier else 1, bug)
         if event.kind in ("command", "calibration") or not self._quiet(key):
             self._log_held()
         if event.kind == "command":  # whoever gave it is watching for what follows

@@ -5,6 +5,7 @@ nearby. Positions and relative depths are from the University of Wisconsin's tab
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,21 @@ BELOW_GHZ, ABOVE_GHZ = 9.0, 4.8
 CURVATURE_PER_GHZ2 = 5.1
 """Minus the second derivative of the line's absorbance at its peak, over that absorbance."""
 
-# Depth relative to the peak of 1109, centre and standard deviation in GHz.
-_LINE_1109 = ((0.346, 0.318, 0.187), (0.567, 0.018, 0.249), (0.533, -0.324, 0.354), (0.021, -1.420, 0.332))
-_LINES = (_LINE_1109, ((0.058, SECOND_NEIGHBOUR_GHZ, 0.38),), ((0.067, NEIGHBOUR_GHZ, 0.38),))
+
+class _Gaussian(NamedTuple):
+    depth: float
+    """Relative to the peak of line 1109."""
+    centre_ghz: float
+    sigma_ghz: float
+
+
+_LINE_1109 = [
+    _Gaussian(0.346, 0.318, 0.187),
+    _Gaussian(0.567, 0.018, 0.249),
+    _Gaussian(0.533, -0.324, 0.354),
+    _Gaussian(0.021, -1.420, 0.332),
+]
+_LINES = (_LINE_1109, [_Gaussian(0.058, SECOND_NEIGHBOUR_GHZ, 0.38)], [_Gaussian(0.067, NEIGHBOUR_GHZ, 0.38)])
 
 _SHIFTS_GHZ = np.linspace(-0.5, 0.5, 26)
 _SCALES = np.linspace(0.775, 1.275, 21)
@@ -56,7 +69,7 @@ def find_line(frequency_ghz: Floats, ratio: Floats) -> Match | None:
     return None
 
 
-def _shape(offset_ghz: Floats, gaussians: tuple[tuple[float, float, float], ...]) -> Floats:
+def _shape(offset_ghz: Floats, gaussians: list[_Gaussian]) -> Floats:
     depth, centre, sigma = np.array(gaussians).T
     return np.asarray(np.exp(-0.5 * ((offset_ghz[..., None] - centre) / sigma) ** 2) @ depth)
 

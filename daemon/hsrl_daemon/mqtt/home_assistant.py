@@ -5,6 +5,7 @@ import re
 import zlib
 from collections.abc import Mapping
 from importlib.metadata import version
+from typing import NamedTuple
 
 from hsrl_daemon.mqtt.client import topic
 
@@ -23,33 +24,41 @@ _NAMES = "{{ (value_json.get('%s') or 'ok')[:255] }}"
 _SWITCH = "{{ None if value_json.get('%s') is none else 'ON' if value_json['%s'] else 'OFF' }}"
 _GIGA = "{{ None if value_json.get('%s') is none else (value_json['%s'] / 1e9) | round(1) }}"
 
-_ENTITIES: tuple[tuple[str, str, str, str, Mapping[str, object]], ...] = (
-    (
+
+class _Entity(NamedTuple):
+    topic: str
+    key: str
+    name: str
+    template: str
+    settings: Mapping[str, object]
+
+
+_ENTITIES = (
+    _Entity(
         "summary",
         "aerosol_optical_depth",
         "Aerosol optical depth",
         _VALUE,
         _MEASURED | {"suggested_display_precision": 3},
     ),
-    ("summary", "cloud_base_altitude", "Cloud base altitude", _VALUE, _HEIGHT),
-    ("summary", "boundary_layer_height", "Boundary-layer height", _VALUE, _HEIGHT),
-    ("summary", "flags", "Block flags", _NAMES, _DIAGNOSTIC),
-    ("status", "state", "State", _VALUE, {}),
-    ("status", "last_block_time", "Latest block", _VALUE, _DIAGNOSTIC | {"device_class": "timestamp"}),
-    ("status", "alarms", "Alarms", _NAMES, _DIAGNOSTIC),
-    ("status", "alarm_count", "Alarm", _SWITCH, {"device_class": "problem"}),
-    ("status", "locked", "Laser locked", _SWITCH, _DIAGNOSTIC),
-    (
+    _Entity("summary", "cloud_base_altitude", "Cloud base altitude", _VALUE, _HEIGHT),
+    _Entity("summary", "boundary_layer_height", "Boundary-layer height", _VALUE, _HEIGHT),
+    _Entity("summary", "flags", "Block flags", _NAMES, _DIAGNOSTIC),
+    _Entity("status", "state", "State", _VALUE, {}),
+    _Entity("status", "last_block_time", "Latest block", _VALUE, _DIAGNOSTIC | {"device_class": "timestamp"}),
+    _Entity("status", "alarms", "Alarms", _NAMES, _DIAGNOSTIC),
+    _Entity("status", "alarm_count", "Alarm", _SWITCH, {"device_class": "problem"}),
+    _Entity("status", "locked", "Laser locked", _SWITCH, _DIAGNOSTIC),
+    _Entity(
         "status",
         "disk_free_bytes",
         "Disk free",
         _GIGA,
         _MEASURED | _DIAGNOSTIC | {"device_class": "data_size", "unit_of_measurement": "GB"},
     ),
-    ("housekeeping", "cell_finger_temperature_c", "Iodine cell finger", _VALUE, _TEMPERATURE),
-    ("housekeeping", "laser_coolant_temperature_c", "Laser coolant", _VALUE, _TEMPERATURE),
+    _Entity("housekeeping", "cell_finger_temperature_c", "Iodine cell finger", _VALUE, _TEMPERATURE),
+    _Entity("housekeeping", "laser_coolant_temperature_c", "Laser coolant", _VALUE, _TEMPERATURE),
 )
-"""The topic, the key, the entity's name, its template, and its further settings."""
 
 
 def discovery_messages(site: str) -> list[tuple[str, str]]:

@@ -26,6 +26,7 @@ log = logging.getLogger("hsrl")
 
 _DARK_FOLDER = re.compile(r"darks?([ _-]?(currents?|files?|profiles?))?[\d _-]*", re.IGNORECASE)
 _LONGEST_BLOCK_S = 86400
+"""The most that `processing.block_seconds` allows."""
 
 
 @dataclass(frozen=True)

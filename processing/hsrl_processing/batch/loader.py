@@ -15,6 +15,7 @@ from hsrl_processing.profile import Block, Condition, Profile, block_start
 from hsrl_processing.settings import ScienceSettings
 
 _HEADER_RESOLUTION = timedelta(seconds=1)
+"""A Licel header gives its times in whole seconds."""
 
 Track = tuple[bool, int]
 """Whether the clock was suspect, and the block's rank among those of its kind with the same time."""

@@ -30,7 +30,9 @@ from hsrl_processing.settings import StationSettings
 log = logging.getLogger("hsrl")
 
 _PROFILES_WORTH_A_POOL = 400
+"""Fewer are processed sooner than the worker processes would start."""
 _PROBES = 32
+"""At most about this many blocks, spread over the input, are tried against the site file before a run."""
 _TIME_IN_MESSAGE = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+")
 
 Progress = Callable[[str, int, int | None], None]

@@ -1,6 +1,8 @@
 """Finds the outgoing pulse in raw profiles, and checks each channel's `zero_bin` against it.
 
-The pulse's stray light reaches the detectors as the laser fires, so it marks range zero.
+The pulse's stray light reaches the detectors as the laser fires, so it marks range zero. This module
+searches a whole trace for it, to the nearest bin. `sky/outgoing_pulse.py` trusts `zero_bin`, and measures the
+pulse there to a small fraction of a bin.
 """
 
 import math
@@ -10,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsrl_processing.arrays import Floats
+from hsrl_processing.calibration.estimate import MEDIAN_STEP
 from hsrl_processing.preprocessing.datasets import matching_traces
 from hsrl_processing.profile import Profile, Trace
 from hsrl_processing.settings.instrument import Channels
@@ -30,6 +33,10 @@ _PROFILES_CHECKED = 3
 """The pulse is strong, so a few profiles of a block show it."""
 _EARLY_RETURN_M, _EARLY_RETURN_SHARE = 30.0, 0.05
 """Without a pulse, `zero_bin` is too high if this much range before it holds this share of the peak."""
+_SKY_SIGMAS, _FAINTEST_SKY = 3, 1e-3
+"""The air's return behind a pulse must exceed this much noise, and this share of the pulse's height."""
+_FLAT_TOP = 0.99
+"""A peak is taken as clipped if a neighbour has this share of its height."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +148,8 @@ def find_pulse(signal: Floats, bin_width_m: float) -> Pulse | None:
         return None
     sky = float(np.median(signal[peak + near : peak + far]))
     ahead = float(np.median(signal[max(first - near, 0) : first])) if first else 0.0
-    if not sky > max(3 * noise, 1e-3 * height, 2 * ahead):  # the air ahead of a cloud is the brighter
+    # If the air ahead of the peak is the brighter, the peak is a cloud.
+    if not sky > max(_SKY_SIGMAS * noise, _FAINTEST_SKY * height, 2 * ahead):
         return None
     return Pulse(_centre(signal, peak, before, after) + 0.5, slice(first, last + 1))
 
@@ -151,7 +159,7 @@ def _centre(signal: Floats, peak: int, before: int, after: int) -> float:
     if before < 0:
         return float(peak) if peak else -0.5
     left, top, right = signal[peak - 1 : peak + 2]
-    if after - before - 1 <= 2 and max(left, right) < 0.99 * top:
+    if after - before - 1 <= 2 and max(left, right) < _FLAT_TOP * top:
         return peak + float((right - left) / (2 * (2 * top - left - right)))
     rising = np.interp(top / 2, signal[[before, before + 1]], [before, before + 1])
     falling = np.interp(top / 2, signal[[after, after - 1]], [after, after - 1])
@@ -159,6 +167,6 @@ def _centre(signal: Floats, peak: int, before: int, after: int) -> float:
 
 
 def _noise(signal: Floats) -> float:
-    """Of one bin, from the far half. The median step of unit normal noise is 0.954."""
+    """Of one bin, from the far half."""
     steps = abs(np.diff(signal[signal.size // 2 :]))
-    return float(np.median(steps)) / 0.954 if steps.size else 0.0
+    return float(np.median(steps)) / MEDIAN_STEP if steps.size else 0.0

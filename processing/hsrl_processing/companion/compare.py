@@ -40,6 +40,7 @@ _SAME_AIR_KM = 25.0
 _SAME_ALTITUDE_M = 200.0
 """So much of a boundary layer holds a tenth of its optical depth."""
 _KM_PER_DEGREE = 111.2
+"""Of a great circle on the Earth."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,13 +32,17 @@ _METRES = {"": 1.0, "m": 1.0, "m_agl": 1.0, "km": 1e3, "km_agl": 1e3, "ft": 0.30
 _SIGNAL = {"": 1.0, "mv": 1.0, "v": 1e3, "mhz": 1.0, "khz": 1e-3}
 _FRACTION = {"": 1.0, "%": 0.01}
 _NCAR_BIN_WIDTH_M = 7.5
+"""Of NCAR's HSRL, whose tables go by bin number."""
 _NOISY_SHARE = 0.1
 """The share of a table, at its start, in which noise may give a ratio that is not positive."""
 _FILLS = (-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999)
 """Besides -999 and all below it. A true value that happens to be one of these is a small loss."""
 _NETCDF_FILL = 9e36
+"""netCDF fills unwritten floats with 9.97e36, and exported tables keep that value."""
 _LEAST_RATIO = 1e-12
+"""A smaller ratio counts as zero."""
 _MOST_OVERLAP = 1.5
+"""A measured overlap may overshoot 1 a little. A larger value is in another unit."""
 _SCATTER_ROWS = 31
 """Over so many rows a measured ratio's scatter is known to about a fifth."""
 _MOST_SCATTER = 0.01

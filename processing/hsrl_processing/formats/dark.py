@@ -12,6 +12,7 @@ from hsrl_processing.profile import Profile, Trace
 _log = logging.getLogger(__name__)
 
 _SPAN_BINS = 16
+"""A trace is judged by stretches of this many bins, so that one spike does not pass for a return."""
 # Peaks in units of the noise. Real dark files stay below 3, and a return from the sky passes 1000.
 _SURELY_DARK, _SURELY_LIT = 6, 200
 

@@ -19,6 +19,7 @@ from hsrl_processing.formats.text import open_input
 
 MAX_FILE_BYTES = 2**31
 MAX_VALUES = 100_000_000
+"""With the size above, this keeps a damaged or very large file from exhausting the memory."""
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _CDF5 = b"CDF\x05"
@@ -41,6 +42,7 @@ _TIME_UNITS = re.compile(
     r"\(?(?:Z|UTC|GMT)?(?:0?0:?00|(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?\)?"
 )
 _YEAR_2100_S = 4_102_444_800
+"""In seconds since 1970. A later time is a fill value."""
 _DEFAULT_FILL = 9e36
 """netCDF fills unwritten floats with 9.97e36."""
 _DEFAULT_INTEGER_FILLS = {"i2": -32767, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}

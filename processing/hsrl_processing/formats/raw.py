@@ -13,6 +13,7 @@ from hsrl_processing.formats.text import open_input
 from hsrl_processing.profile import Profile
 
 _HEAD_BYTES = 2048
+"""Enough for the signature or the first header lines of any raw format."""
 
 
 @dataclass(frozen=True)

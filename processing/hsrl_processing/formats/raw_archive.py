@@ -38,6 +38,7 @@ ARCHIVE_NAME = re.compile(r".*_(\d{8}T\d{6}Z)-[0-9a-f]{8}\.h5")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _CHUNK = 1 << 16
+"""Values in one compressed HDF5 chunk: enough to compress well, and little to hold in memory."""
 
 _PROFILE_COLUMNS = {"id": "S", "start_us": "<i8", "stop_us": "<i8", "zenith_deg": "<f8", "condition": "<u4"}
 _HOUSEKEEPING_COLUMNS = {"profile": "<u4", "name": "S", "value": "<f8"}

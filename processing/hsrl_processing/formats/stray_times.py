@@ -10,6 +10,7 @@ EARLIEST_TRUE_TIME = datetime(1990, 1, 1, tzinfo=UTC)
 """Clocks without a battery start in 1970 or 1980, and the raw formats that we read are younger than this."""
 
 _LONGEST_PAUSE_S = 2 * 86400.0
+"""A pause of up to a weekend always belongs to the measurement."""
 _PAUSE_OVER_SPAN = 10.0
 """A longer pause still belongs to the measurement unless it is this many times the measurement's length."""
 _MOST_STRAY = 1 / 3

@@ -11,6 +11,7 @@ from typing import IO, BinaryIO
 from hsrl_processing.errors import FormatError
 
 MAX_FILE_BYTES = 512 * 2**20
+"""The default limit. A larger input was given by mistake, and could exhaust the memory."""
 HEAD_BYTES = 65536
 """Enough of a file to tell its kind."""
 

@@ -10,6 +10,7 @@ from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.text import is_legacy, read_text
 
 MAX_SITE_FILE_BYTES = 2**20
+"""A site file has a few kilobytes. A larger one than this is some other file."""
 
 _log = logging.getLogger(__name__)
 

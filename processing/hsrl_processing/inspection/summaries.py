@@ -34,6 +34,7 @@ from hsrl_processing.station import RangeTable
 Summary = dict[str, Any]
 
 _MOST_ROWS = 100_000
+"""A longer table is thinned for its summary, which would otherwise be too large to print."""
 _UNITS = {"analog": "mV", "analog_squared": "mV", "photon": "MHz", "photon_squared": "MHz"}
 
 

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,7 +28,8 @@ _AROUND_ZERO_M = (60.0, 150.0)
 def plot_record(record: Record, output: Path) -> None:
     if not record.curves:
         raise HsrlError(f"this {record.procedure} record has no curves. It says: {record.message}")
-    name, draw = _PICTURES.get(record.procedure, (record.procedure.replace("_", " ").capitalize(), _by_range))
+    plain = _Picture(record.procedure.replace("_", " ").capitalize(), _by_range)
+    name, draw = _PICTURES.get(record.procedure, plain)
     verdict = "accepted" if record.accepted else "refused"
     title = f"{name} of {record.measured or record.time:%Y-%m-%d %H:%M} UTC: {verdict}"
     height_in = 5.4 if record.procedure == "telecover" else 3.9
@@ -183,11 +185,16 @@ def _telecover(figure: Figure, record: Record) -> None:
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
 
 
-_PICTURES: dict[str, tuple[str, Callable[[Figure, Record], None]]] = {
-    "dark": ("Dark measurement", _by_range),
-    "iodine_scan": ("Iodine scan", _iodine_scan),
-    "depolarization": ("Depolarization calibration", _depolarization),
-    "off_line": ("Off-line measurement", _by_range),
-    "rayleigh": ("Rayleigh fit", _rayleigh),
-    "telecover": ("Telecover test", _telecover),
+class _Picture(NamedTuple):
+    title: str
+    draw: Callable[[Figure, Record], None]
+
+
+_PICTURES = {
+    "dark": _Picture("Dark measurement", _by_range),
+    "iodine_scan": _Picture("Iodine scan", _iodine_scan),
+    "depolarization": _Picture("Depolarization calibration", _depolarization),
+    "off_line": _Picture("Off-line measurement", _by_range),
+    "rayleigh": _Picture("Rayleigh fit", _rayleigh),
+    "telecover": _Picture("Telecover test", _telecover),
 }

@@ -19,7 +19,9 @@ from hsrl_processing.signals import Signals
 from hsrl_processing.station import IodineScan, RangeTable
 
 _OVERLAP_CURVES = 48
+"""At most this many blocks are drawn. More lines would merge."""
 _RAYLEIGH_SMOOTHING_M = 150.0
+"""The signals are averaged over this length, so that the far range shows through the noise."""
 
 
 def plot_overlap(recording: Recording, top_km: float, output: Path) -> None:

@@ -16,6 +16,7 @@ from hsrl_processing.formats.atomic import replacing
 from hsrl_processing.plots.style import FAINT, INK
 
 DPI = 170
+"""A figure of ten inches is then about as wide as a screen."""
 
 _STYLE: dict[str, Any] = {
     "font.size": 8.5,

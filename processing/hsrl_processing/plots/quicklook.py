@@ -22,6 +22,7 @@ from hsrl_processing.plots.recording import Recording
 
 _WIDTH_IN = 10.0
 _COLUMNS = 1440
+"""Pixels along time: one for each minute of a day."""
 _GAP: dict[str, Any] = {"facecolor": "#f6f7f9", "edgecolor": "#aab4be", "hatch": "/////", "linewidth": 0}
 _FLAGGED: dict[str, Any] = {
     "facecolor": "#d55e0018",

@@ -23,6 +23,8 @@ _MAX_REFERENCE_TILT = 0.02
 _NOISE_PAID_FOR_HEIGHT = 1.3
 """The factor by which a reference's noise may grow as its base is raised. On simulated skies with thin
 layers, this keeps most of their aerosol out of the reference and leaves its total error the same."""
+_BOUND_SIGMAS = 5
+"""The upper bound of a stretch's mean lies this far above it, since the lowest of many is chosen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,7 @@ def find_reference(
     if not usable.any():
         raise nothing
     # The margin grows where few bins leave the error itself uncertain.
-    bound = mean + 5 * error * (1 + 4 / np.sqrt(stop - first))
+    bound = mean + _BOUND_SIGMAS * error * (1 + 4 / np.sqrt(stop - first))
     cleanest = np.argmin(np.where(usable, bound, np.inf))
     higher = usable & (stop >= stop[cleanest]) & (first >= first[cleanest])
     higher &= (error <= _NOISE_PAID_FOR_HEIGHT * error[cleanest]) & (mean <= mean[cleanest] + 2 * error)

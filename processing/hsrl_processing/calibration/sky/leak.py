@@ -4,6 +4,8 @@ Divided by the return of clear air, a sound molecular channel is overlap times t
 up at a layer's base, it cannot fall faster than the layer's backscatter can explain, and it cannot exceed
 the combined channel. Each test must be significant, and large enough that no error in the molecular
 profile or the calibration could cause it.
+
+In the formulas, y is the combined channel and x the molecular one.
 """
 
 from dataclasses import dataclass, replace
@@ -146,7 +148,7 @@ class _Normalized:
 
 @dataclass(frozen=True, eq=False)
 class _Cells:
-    """Below, y is the combined channel and x the molecular one, without the leakage that is known."""
+    """The channels of a block in cells. The known leakage is taken out of the molecular one."""
 
     range_m: Floats
     combined: _Normalized

@@ -14,6 +14,7 @@ from hsrl_processing.profile import Condition
 MAX_DATASETS = 256
 MAX_BINS = 2**20
 MAX_DURATION = timedelta(days=1)
+"""These three are far beyond any recorder. A header that claims more is damaged."""
 
 Mode = Literal["analog", "photon", "analog_squared", "photon_squared", "power", "overflow"]
 MODES: tuple[Mode, ...] = ("analog", "photon", "analog_squared", "photon_squared", "power", "overflow")

@@ -18,6 +18,7 @@ from hsrl_processing.formats.text import decode, open_input, read_text
 from hsrl_processing.profile import Profile
 
 _MAX_LINE_BYTES = 1024
+"""A header line has about 80 characters. A much longer one belongs to another kind of file."""
 _MAX_EXPORT_BYTES = 32 * 2**20
 """Of a text export. One of 16 datasets with 32 000 bins each takes 6 MiB."""
 _PADDING = b"\r\n \x00\x1a"

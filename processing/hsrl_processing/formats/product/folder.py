@@ -17,6 +17,7 @@ log = logging.getLogger("hsrl")
 _DAILY = re.compile(r"[^.].*_(\d{8})(?:_part\d+)?\.nc")
 _PENDING = re.compile(r"(\d{8}T\d{6}Z)_.*\.nc")
 _ATTEMPTS = 5
+"""A file may be merged into another while it is read. The folder is then listed again, this many times."""
 
 
 def daily_path(folder: Path, site_name: str, day: date) -> Path:

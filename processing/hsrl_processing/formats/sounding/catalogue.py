@@ -22,6 +22,7 @@ _log = logging.getLogger(__name__)
 _UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart", "~")
 _MANY_FILES = 200
 _RESCAN_OF_MANY = timedelta(minutes=15)
+"""A folder with that many files is listed again only after this time, and not for every block."""
 
 
 _Version = tuple[int, int, int]

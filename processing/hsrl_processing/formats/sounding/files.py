@@ -25,7 +25,9 @@ from hsrl_processing.formats.table import read_table
 from hsrl_processing.formats.text import HEAD_BYTES, decode, open_input, read_text, text_lines
 
 MAX_IGRA_BYTES = 4 * 2**30
+"""One IGRA file holds all soundings of a station, over many decades."""
 MAX_SOUNDING_BYTES = 64 * 2**20
+"""Far more than a month of soundings as text. Such a file is read into memory whole."""
 ZIP_SIGNATURE = b"PK\x03\x04"
 
 _BEST_ZIP_RATIO, _SMALL_MEMBER_BYTES = 50, 2**22
@@ -33,6 +35,7 @@ _BEST_ZIP_RATIO, _SMALL_MEMBER_BYTES = 50, 2**22
 _ZIP_END, _ZIP_END_BYTES = b"PK\x05\x06", 22 + 65535
 """The mark of a zip's last record, and that record's greatest length."""
 _MAX_ZIP_DIRECTORY_BYTES = 2**20
+"""A zip file of soundings has few members. A longer list of them is not read."""
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"\x89HDF")
 _TIME_IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_]?(\d\d)[-_]?(\d\d)(?:[-_.T ]?(\d\d)(?:[-_:]?(\d\d)(?:\d\d)?)?)?(?!\d)"

@@ -16,6 +16,7 @@ _PRESSURE_PA, _HEIGHT_M, _TENTHS_OF_CELSIUS = slice(9, 15), slice(16, 21), slice
 _MISSING = (-9999, -8888)
 _MISSING_HOUR = 99
 _MOST_LEVELS = 9999
+"""The columns, the codes for missing values and this limit are those of the IGRA 2 format."""
 
 
 def is_igra(head: str) -> bool:

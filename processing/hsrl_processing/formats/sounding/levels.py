@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats, Mask
+from hsrl_processing.physics.atmosphere import ZERO_CELSIUS_K
 
 MAX_LEVELS = 1_000_000
 FILL_VALUE = -999
@@ -17,7 +18,6 @@ _FILLS = (9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 999999.9, 32767, 65535)
 """Of heights and pressures. A true level that happens to have such a value is a small loss."""
 _TEMPERATURE_FILLS = (99, 99.9, 99.99)
 """Of either sign."""
-_ZERO_CELSIUS_K = 273.15
 _SCALE_HEIGHT_M_PER_K = 29.27  # R / g of dry air
 _LOWEST_K, _HIGHEST_K = 130.0, 380.0
 _MOST_DROPPED = 0.2
@@ -134,7 +134,7 @@ def _longest_fall(values: Floats) -> NDArray[np.intp]:
 
 def _in_kelvin(rows: Floats) -> Floats:
     temperature = rows[:, 2]
-    kelvin = temperature + (_ZERO_CELSIUS_K if np.median(temperature) < _LOWEST_K else 0)
+    kelvin = temperature + (ZERO_CELSIUS_K if np.median(temperature) < _LOWEST_K else 0)
     possible = (kelvin >= _LOWEST_K) & (kelvin <= _HIGHEST_K)
     if possible.mean() < 1 - _MOST_DROPPED:
         raise ValueError(f"the temperature {temperature[~possible][0]:g} fits neither its neighbours nor air")

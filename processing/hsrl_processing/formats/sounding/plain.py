@@ -48,6 +48,7 @@ _HEIGHT_UNITS = {
 _PRESSURE_UNITS = dict.fromkeys(("", "hpa", "pa", "kpa"), 1.0)
 _TEMPERATURE_UNITS = dict.fromkeys(("", "k", "c", "f"), 1.0)
 _LONGEST_PAUSE = timedelta(minutes=45)
+"""A longer pause between two rows separates two ascents."""
 
 
 def is_sounding_table(table: Table) -> bool:

@@ -17,6 +17,7 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _DATE = re.compile(r"\d{1,4}([-/.:])\d\d?\1\d{1,4}([ T][\d:.+ APMUTCZ-]*)?")
 _WAVELENGTH = re.compile(r"([2-9]\d\d|[12]\d{3})([.,]\d+)?")
 _SAMPLE_ROWS = 40
+"""A table's layout is judged from this many rows, so that a few odd ones do not decide it."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from hsrl_processing.formats.text import MAX_FILE_BYTES, open_input, read_text
 
 MAX_LINE_CHARACTERS = 100_000
 MAX_CELLS = 20_000_000
+"""With the length above, this keeps a file that is not a table from exhausting the memory."""
 
 _CHUNK_CHARACTERS = 2**17
 """The first chunk must hold the header and enough rows to show their shape."""
