@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cache, partial
 
+from hsrl_drivers.simulated.flaws import Flaws
 from hsrl_drivers.simulated.lidar import Lidar
 from hsrl_drivers.simulated.weather import Weather
 from hsrl_processing.formats.raw_archive import read_raw, write_raw
@@ -31,7 +32,7 @@ def repeat_day(site_file, days_later):
 
 @cache
 def _lidar(bins):
-    return Lidar(Weather(0), bins=bins, bin_width_m=30_000 / bins)
+    return Lidar(Weather(0), bins=bins, bin_width_m=30_000 / bins, flaws=Flaws(multiple_scattering=True))
 
 
 def _simulate_block(folder, bins, seconds, number):
