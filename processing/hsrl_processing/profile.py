@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from enum import IntFlag
+from functools import cached_property
 from itertools import groupby
 from typing import Literal
 
@@ -80,7 +81,7 @@ class Profile:
     def centre(self) -> datetime:
         return self.start + (self.stop - self.start) / 2
 
-    @property
+    @cached_property
     def id(self) -> str:
         """Sorts by time, and tells apart profiles that a stepping clock gave the same time."""
         digest = hashlib.blake2b(digest_size=4)

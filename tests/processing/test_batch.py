@@ -46,7 +46,7 @@ def blocks_from(start, count, lidar=LIDAR, **options):
 @pytest.fixture(scope="module")
 def blocks():
     """Three chunks on two days, of which the first two see each other."""
-    return blocks_from(MIDNIGHT - timedelta(minutes=4), 4) + blocks_from(MIDNIGHT + timedelta(hours=5), 1)
+    return blocks_from(MIDNIGHT - timedelta(minutes=4), 4) + blocks_from(MIDNIGHT + timedelta(hours=8), 1)
 
 
 @pytest.fixture(scope="module")

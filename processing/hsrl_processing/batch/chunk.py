@@ -26,6 +26,9 @@ from hsrl_processing.profile import Block
 from hsrl_processing.settings import StationSettings
 from hsrl_processing.station import Station
 
+_ZERO_BIN_STRIDE = 8
+"""The zero bins are checked in this many blocks at the start of a chunk, and then in one of this many."""
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -56,7 +59,7 @@ class ChunkResult:
     skipped: dict[str, str] = field(default_factory=dict)
     dark: list[str] = field(default_factory=list)
     zero_bins: dict[str, str] = field(default_factory=dict)
-    """Each wrong zero bin that half of the blocks or more show, with the start of the first of them."""
+    """Each wrong zero bin that half of the checked blocks or more show, with the start of the first."""
 
     def count(self, product: Product, settings: StationSettings) -> None:
         self.blocks += 1
@@ -88,7 +91,7 @@ class _Task:
         self._loader = Loader(chunk.config)
         self.result = ChunkResult(skipped=self._loader.skipped, dark=self._loader.dark)
         self._zero_bins: dict[str, list[datetime]] = defaultdict(list)
-        self._sky_blocks = 0
+        self._sky_blocks = self._checked_blocks = 0
 
     def live(self) -> Iterator[Product]:
         chunk = self._chunk
@@ -141,12 +144,15 @@ class _Task:
 
     def note_zero_bins(self) -> None:
         for mistake, starts in self._zero_bins.items():
-            if 2 * len(starts) >= self._sky_blocks:
+            if 2 * len(starts) >= self._checked_blocks:
                 self.result.zero_bins[mistake] = f"{starts[0]:%Y-%m-%dT%H:%M:%SZ}"
 
     def _check_zero_bins(self, block: Block) -> None:
-        if self._wanted(block.start) and not all(profile.condition for profile in block.profiles):
-            self._sky_blocks += 1
+        if not self._wanted(block.start) or all(profile.condition for profile in block.profiles):
+            return
+        self._sky_blocks += 1
+        if self._sky_blocks < _ZERO_BIN_STRIDE or self._sky_blocks % _ZERO_BIN_STRIDE == 0:
+            self._checked_blocks += 1
             for mistake in zero_bin_mistakes(block.profiles, self._chunk.config.channels):
                 self._zero_bins[mistake].append(block.start)
 

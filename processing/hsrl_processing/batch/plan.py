@@ -19,7 +19,7 @@ from hsrl_processing.settings import StationSettings
 
 _CHUNK_HOURS = (1, 2, 3, 6, 12, 24)
 """Each divides the day. Chunks start on its UTC multiples, so results do not depend on the worker count."""
-_CHUNK_OVER_CONTEXT = 6
+_CHUNK_OVER_CONTEXT = 12
 """A chunk is at least this much longer than the context on either side, which is processed twice."""
 _EARLIER_HOURS = 24
 """A chunk also reads one block from each of these hours before it. They calibrate it if it lies under

@@ -240,6 +240,10 @@ def write_products(path: str | Path, site: Site, products: Iterable[Product]) ->
 
 
 def _pack(profile: NDArray[Any]) -> bytes:
-    """HDF5's shuffle and deflate filters. The deflate stream carries a checksum."""
+    """HDF5's shuffle and deflate filters. The deflate stream carries a checksum.
+
+    Noisy values hardly repeat, so a search for runs of equal bytes packs them about as well as a full search.
+    """
     planes = np.ascontiguousarray(profile).view(np.uint8).reshape(-1, profile.itemsize).T
-    return zlib.compress(planes.tobytes(), 1)
+    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    return packer.compress(planes.tobytes()) + packer.flush()
