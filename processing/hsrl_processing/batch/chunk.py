@@ -37,6 +37,8 @@ class Chunk:
     first_s: float
     last_s: float
     """Products are wanted of the blocks that start from `first_s` up to `last_s`. The others are context."""
+    context_from_s: float
+    """Blocks before this only calibrate. It does not depend on the span that is wanted."""
     stem: Path
     """Begins the name of every file that the task writes. It is a digest of all that they depend on."""
     live: bool
@@ -121,11 +123,18 @@ class _Task:
                 elif track not in tracks:
                     tracks.append(track)
 
-        start, stop = (datetime.fromtimestamp(s, UTC) for s in (self._chunk.first_s, self._chunk.last_s))
-        processing = self._chunk.config.processing
+        chunk = self._chunk
+        start, stop, context_from = (
+            datetime.fromtimestamp(s, UTC) for s in (chunk.first_s, chunk.last_s, chunk.context_from_s)
+        )
         for track in tracks:
             yield from look_ahead(
-                blocks(track), processing, start=start, stop=stop, on_error=self._note_failure
+                blocks(track),
+                chunk.config.processing,
+                start=start,
+                stop=stop,
+                calibrate_until=context_from,
+                on_error=self._note_failure,
             )
 
     def write(self, products: Iterable[Product]) -> None:

@@ -86,7 +86,17 @@ class Plan:
     def with_files(self, planned: PlannedChunk, folder: Path) -> Chunk:
         follows = folder / planned.follows if planned.follows else None
         entries, (first_s, last_s) = self._entries(planned.number), self._span(planned.number)
-        return Chunk(self._config, entries, first_s, last_s, folder / planned.digest, self._live, follows)
+        context_from_s = planned.number * self._chunk_s - self._half_block_s - self._context_s
+        return Chunk(
+            self._config,
+            entries,
+            first_s,
+            last_s,
+            context_from_s,
+            folder / planned.digest,
+            self._live,
+            follows,
+        )
 
     def _span(self, number: int) -> tuple[float, float]:
         first_s = number * self._chunk_s - self._half_block_s

@@ -42,15 +42,15 @@ def look_ahead(
     *,
     start: datetime | None = None,
     stop: datetime | None = None,
+    calibrate_until: datetime | None = None,
     on_error: OnError | None = None,
 ) -> Iterator[Product]:
     """A product for each block that starts in [start, stop), from blocks on both sides, in constant memory.
 
     A block whose processing raises gets an empty product. `on_error` then gets its start and the exception;
-    without it, the error is logged. Blocks further than `context` before `start` only calibrate the
-    instrument.
+    without it, the error is logged. Blocks that start before `calibrate_until` only calibrate the instrument.
     """
-    run = _LookAhead(processing, on_error or _log_error, start, stop)
+    run = _LookAhead(processing, on_error or _log_error, start, stop, calibrate_until)
     corrected = (run.correct(block, station) for block, station in blocks)
     return run.finish(
         run.invert(entry, later) for entry, later in _with_later(corrected, _hindsight_blocks(processing))
@@ -89,9 +89,15 @@ def _with_later(entries: Iterable[_Entry], count: int) -> Iterator[tuple[_Entry,
 
 class _LookAhead:
     def __init__(
-        self, settings: Processing, on_error: OnError, start: datetime | None, stop: datetime | None
+        self,
+        settings: Processing,
+        on_error: OnError,
+        start: datetime | None,
+        stop: datetime | None,
+        calibrate_until: datetime | None,
     ) -> None:
         self._settings, self._on_error, self._start, self._stop = settings, on_error, start, stop
+        self._calibrate_until = calibrate_until
         self._state, self._sky = PipelineState(), SkyState()
         self._reach = extinction_method(settings).reach(settings)
         self._earlier: deque[Neighbour] = deque(maxlen=self._reach.earlier)
@@ -119,7 +125,7 @@ class _LookAhead:
 
     def invert(self, entry: _Entry, later: list[_Entry]) -> _Entry:
         corrected, entry.corrected = entry.corrected, None
-        if corrected is None or (self._start and entry.start < self._start - context(self._settings)):
+        if corrected is None or (self._calibrate_until and entry.start < self._calibrate_until):
             return entry
         # Evidence from before a step of the clock, or from after a new calibration, is of another instrument.
         evidence = [
