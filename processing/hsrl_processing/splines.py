@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from hsrl_processing.arrays import Floats
+
+_CUBIC_PIECES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+"""By [power, spline]: the four B-splines that cover one interval between evenly spaced knots."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,4 +49,13 @@ class SmoothCurve:
 
 
 def _basis(x: Floats, knots: Floats) -> Floats:
-    return np.asarray(BSpline.design_matrix(x, knots, 3, extrapolate=True).toarray())
+    """The cubic B-splines as columns. Beyond the first and last interval, their polynomials go on.
+
+    This is `BSpline.design_matrix`, without the slow import of `scipy.interpolate`.
+    """
+    position = (x - knots[3]) / (knots[4] - knots[3])
+    interval = np.clip(position, 0, knots.size - 8).astype(np.intp)
+    basis = np.zeros((x.size, knots.size - 4))
+    pieces = np.vander(position - interval, 4, increasing=True) @ _CUBIC_PIECES
+    basis[np.arange(x.size)[:, None], interval[:, None] + np.arange(4)] = pieces
+    return basis

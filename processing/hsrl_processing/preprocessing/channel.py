@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.signal import lfilter
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import running_mean
@@ -23,8 +22,10 @@ from hsrl_processing.station import RangeTable
 
 _TAIL_SHARE, _TAIL_LENGTH_M = 3e-4, 1500.0
 """A good PMT gives up to this share of its charge again, over about 10 us. It counts as an uncertainty."""
+_LARGEST_EXPONENT = 500.0
+"""It keeps an exponential finite. That of the tail reaches it at a range of 750 km."""
 _CLIPPED_EXCESS = 3.0
-"""For that tail, a clipped bin counts as this many times the strongest measured one."""
+"""For the tail, a clipped bin counts as this many times the strongest measured one."""
 _DEAD_TIME_SIGMA = 0.1
 """Relative. A dead time is seldom known better."""
 _RARE_COUNT_BINS = 101
@@ -112,8 +113,10 @@ def subtract_background(
 def _tail(value: Floats, width_m: float) -> Floats:
     """The size of a PMT's tail after this signal."""
     light = np.nan_to_num(value, nan=_CLIPPED_EXCESS * np.max(value, where=np.isfinite(value), initial=0.0))
-    kept = np.exp(-width_m / _TAIL_LENGTH_M)
-    return np.asarray(np.abs(lfilter([_TAIL_SHARE * (1 - kept)], [1, -kept], light)))
+    # The sum of light(r') exp(-(r - r') / L) over r' <= r is a running sum, once exp(-r / L) is taken out.
+    step = width_m / _TAIL_LENGTH_M
+    growth = np.exp(np.minimum(step * np.arange(light.size), _LARGEST_EXPONENT))
+    return np.asarray(_TAIL_SHARE * -np.expm1(-step) * np.abs((light * growth).cumsum() / growth))
 
 
 def _with_noise(mean: Average) -> _Measured:

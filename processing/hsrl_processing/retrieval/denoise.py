@@ -1,15 +1,14 @@
 """Smoothing of a noisy profile that keeps its edges."""
 
 import numpy as np
-from scipy.signal import savgol_coeffs
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.windows import AGREEMENT_SIGMA, window_sum
 
 _DEPARTURE_BINS = 15
 """Bins over which two parabolas are compared. Fewer would let noise stop the widening."""
-_PARABOLA_KERNELS = [savgol_coeffs(bins, 2) for bins in (5, 9, 13, 19)]
-"""Each window is about 1.5 times as wide as the last. A wider one would flatten thin layers."""
+_PARABOLA_KERNELS = [np.linalg.pinv(np.vander(np.arange(bins) - bins // 2, 3))[-1] for bins in (5, 9, 13, 19)]
+"""Savitzky-Golay filters, each about 1.5 times as wide as the last. A wider one would flatten thin layers."""
 _LEAST_GAIN = 0.8
 """A parabola must lower the variance to this share, or it only blurs."""
 _WORST_DEPARTURE = 1e3

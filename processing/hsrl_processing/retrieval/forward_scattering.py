@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.averaging import running_mean, segment_means
@@ -43,8 +42,10 @@ _BEST_RADIUS_SIGMA = 0.12
 """Of its logarithm. One radius for a whole cloud is never better than this."""
 _TRIAL_RADII = np.linspace(-3, 3, 5) * _RADIUS_PRIOR_SIGMA
 """The logarithm of the factors on the prior that are tried."""
-_FINE_TRIALS = 61
-"""The trials are interpolated to this many, a tenth of the prior's sigma apart."""
+_FINE_TRIALS = np.linspace(_TRIAL_RADII[0], _TRIAL_RADII[-1], 61)
+"""The trials are interpolated to these, a tenth of the prior's sigma apart."""
+_TO_FINE_TRIALS = np.vander(_FINE_TRIALS, _TRIAL_RADII.size) @ np.linalg.inv(np.vander(_TRIAL_RADII))
+"""The matrix that does so, by the polynomial through the trials."""
 _CELL_M = 90.0
 """The two receivers are compared in cells of this length."""
 _RATIO_SIGMA = 0.01
@@ -196,8 +197,8 @@ def _ice_size(signals: Signals, extinction: Floats, prior_m: float, optics: Opti
         )
         return np.asarray(np.log(wider / narrower)[used])
 
-    trials = np.linspace(_TRIAL_RADII[0], _TRIAL_RADII[-1], _FINE_TRIALS)
-    models = CubicSpline(_TRIAL_RADII, [gain(prior_m * np.exp(step)) for step in _TRIAL_RADII])(trials)
+    trials = _FINE_TRIALS
+    models = _TO_FINE_TRIALS @ [gain(prior_m * np.exp(step)) for step in _TRIAL_RADII]
     weight = 1 / (np.asarray(noise)[used] + _RATIO_SIGMA**2)
     models, ratio = (each - (each @ weight / weight.sum())[..., None] for each in (models, ratio[used]))
     residual = ratio - models
