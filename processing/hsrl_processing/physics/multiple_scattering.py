@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hsrl_processing.arrays import Floats
+from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.errors import HsrlError
 
 _RATES = np.geomspace(2e-4, 12, 14)
@@ -19,6 +20,10 @@ _DISPLACEMENTS = np.concatenate([np.geomspace(0.3, 3, 9), np.geomspace(4.5, 100,
 """The y between which exp(-u y^2) is taken as linear. They are closest where light leaves the view."""
 _RADIUS_STEP = 1.4
 """Radii within this factor are replaced by their mean. Each group of radii costs one pass over the bins."""
+_CLEAR_AIR_STEP = 0.04
+"""Behind a layer F fades smoothly. It is interpolated over this share of the distance from the layer."""
+_CACHED_VALUES = 8000
+"""Arrays of this size stay in the processor's cache, which makes the work on them twice as fast."""
 _DEEPEST = 50.0
 """No light returns from this optical depth. Limiting it keeps the exponential finite."""
 
@@ -56,52 +61,64 @@ def multiple_scattering_factor(
     """
     if field_of_view_mrad <= 0 or divergence_mrad < 0:
         raise HsrlError("the field of view must be positive, and the divergence must not be negative")
-    steps = np.diff(range_m)
-    if not steps.size or steps[0] <= 0 or range_m[0] <= 0 or np.ptp(steps) > 1e-3 * steps[0]:
+    steps = range_m[1:] - range_m[:-1]
+    if not steps.size or steps[0] <= 0 or range_m[0] <= 0 or steps.max() - steps.min() > 1e-3 * steps[0]:
         raise HsrlError("multiple scattering needs two or more evenly spaced bins at positive, rising ranges")
     weights, lobes = _expansion()
-    ramps = np.zeros((_DISPLACEMENTS.size, range_m.size))
-    for radius, group in _by_radius(extinction, radius_m):
+    groups = list(_by_radius(extinction, radius_m))
+    if not groups:
+        return np.ones(range_m.size)
+    targets = _targets(np.any([group for _, group in groups], axis=0))
+    ramps = np.zeros((_DISPLACEMENTS.size, targets.size))
+    for radius, group in groups:
         lobe_mrad = 1e-6 * wavelength_nm / (np.pi * radius)
-        first = int(np.argmax(group != 0))
-        unit_m = range_m[first:] * field_of_view_mrad / 2 / lobe_mrad
-        integrals = _ramp_integrals(group[first:] * steps[0], unit_m / steps[0])
-        for row, integral in zip(ramps[:, first:], integrals, strict=True):
-            row += integral
+        first = targets.searchsorted((group != 0).argmax())
+        unit_bins = range_m[targets[first:]] * (field_of_view_mrad / 2 / lobe_mrad / steps[0])
+        _add_ramp_integrals(ramps[:, first:], group * steps[0], targets[first:], unit_bins)
     unscattered = weights * np.exp(-_RATES * (divergence_mrad / field_of_view_mrad) ** 2)
     exponents = lobes @ ramps
     scattered = np.expm1(np.minimum(exponents, _DEEPEST, out=exponents), out=exponents)
-    factor: Floats = 1 + unscattered @ scattered / unscattered.sum()
-    return factor
+    return 1 + np.interp(range_m, range_m[targets], unscattered @ scattered / unscattered.sum(), left=0.0)
+
+
+def _targets(scatters: Mask) -> NDArray[np.intp]:
+    """The bins at which F is computed: all that scatter, and ever fewer in the clear air behind them."""
+    bins = np.arange(scatters.size)
+    last = np.maximum.accumulate(np.where(scatters, bins, -1))
+    step = np.log1p(bins - last) // _CLEAR_AIR_STEP
+    return np.flatnonzero((last >= 0) & (scatters | np.append(scatters[1:] | (step[1:] > step[:-1]), True)))
 
 
 def _by_radius(extinction: Floats, radius_m: Floats | float) -> Iterator[tuple[float, Floats]]:
     """The mean radius and the extinction of each group of bins with similar radii."""
-    radii = np.broadcast_to(radius_m, extinction.shape)
+    radii = radius_m + np.zeros(extinction.shape)
     left = np.isfinite(extinction) & (extinction != 0) & np.isfinite(radii) & (radii > 0)
     while left.any():
         members = left & (radii * _RADIUS_STEP >= radii[left].max())
         left &= ~members
-        radius = np.average(radii[members], weights=abs(extinction[members]))
-        yield float(radius), np.where(members, extinction, 0.0)
+        weight = abs(extinction[members])
+        yield float(radii[members] @ weight / weight.sum()), np.where(members, extinction, 0.0)
 
 
-def _ramp_integrals(depth: Floats, unit_bins: Floats) -> Iterator[Floats]:
-    """The integral of alpha max(Y - y, 0) up to each bin's centre, for each Y of _DISPLACEMENTS.
+def _add_ramp_integrals(ramps: Floats, depth: Floats, targets: NDArray[np.intp], unit_bins: Floats) -> None:
+    """Add the integral of alpha max(Y - y, 0) up to each target bin, in a row for each Y of _DISPLACEMENTS.
 
     `depth` is each bin's optical depth, and `unit_bins` the distance at which y is 1. Integrating twice by
     parts leaves the second integral of alpha, which is a parabola within each bin.
     """
     half = depth / 2
-    to_centre = np.cumsum(depth) - half
-    once, twice = to_centre - half, np.cumsum(to_centre) - to_centre
-    centres, here = np.arange(0.5, depth.size), twice + once / 2 + half / 4
-    for displacement in _DISPLACEMENTS:  # Row by row is twice as fast, since the arrays stay in the cache.
+    to_centre = depth.cumsum() - half
+    once, twice = to_centre - half, to_centre.cumsum() - to_centre
+    centres, here = targets + 0.5, (twice + once / 2 + half / 4)[targets]
+    at_a_time = max(_CACHED_VALUES // targets.size, 1)
+    for first in range(0, _DISPLACEMENTS.size, at_a_time):
+        rows = slice(first, first + at_a_time)
+        displacement = _DISPLACEMENTS[rows, None]
         position = np.maximum(centres - displacement * unit_bins, 0.0)
         index = position.astype(np.intp)
         part = position - index
         behind = twice[index] + part * (once[index] + part * half[index])
-        yield (behind - here) / unit_bins + displacement * to_centre
+        ramps[rows] += (behind - here) / unit_bins + displacement * to_centre[targets]
 
 
 @cache

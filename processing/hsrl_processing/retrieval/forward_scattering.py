@@ -107,7 +107,9 @@ class ForwardScattering:
         x0 = (self.optics.divergence_mrad / self.optics.field_of_view_mrad) ** 2 + np.finfo(float).eps
         kernel = np.expm1(-1 / (x0 + y * y)) / np.expm1(-1 / x0) * np.heaviside(distance, 0.5)
         coarse = kernel @ extinctions[large] * self.grid.bin_width_m
-        return np.column_stack([np.interp(target_m, target_m[rows], column) for column in coarse.T])
+        position = np.interp(target_m, target_m[rows], np.arange(rows.size))
+        row = position.astype(np.intp)
+        return np.asarray(coarse[row] + (position - row)[:, None] * np.diff(coarse, axis=0, append=0.0)[row])
 
     def relative_sigma(self, classes: Classes) -> Floats:
         """What the uncertainty of the radius and of the lobe does to the extinction in cloud."""
@@ -184,15 +186,14 @@ def _ice_size(signals: Signals, extinction: Floats, prior_m: float, optics: Opti
         / cells(each.value) ** 2
         for each in (wide, narrow)
     )
-    used = np.isfinite(ratio + noise) & (cells(extinction) > 0) & (noise < _EXTINCTION_SIGMA**2)
+    cell_range_m, cell_extinction = cells(grid.range_m), cells(extinction)
+    used = np.isfinite(ratio + noise) & (cell_extinction > 0) & (noise < _EXTINCTION_SIGMA**2)
     if used.sum() < 3:
         return None
 
     def gain(radius_m: float) -> Floats:
         wider, narrower = (
-            multiple_scattering_factor(
-                cells(grid.range_m), cells(extinction), radius_m, view, optics.divergence_mrad
-            )
+            multiple_scattering_factor(cell_range_m, cell_extinction, radius_m, view, optics.divergence_mrad)
             for view in (optics.wide_field_of_view_mrad or 0.0, optics.field_of_view_mrad)
         )
         return np.asarray(np.log(wider / narrower)[used])
