@@ -7,6 +7,7 @@ import numpy as np
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.retrieval.classification import classify
 from hsrl_processing.retrieval.extinction.normal_equations import LayerFit, fit_layers, transmission
+from hsrl_processing.retrieval.extinction.parameters import TYPICAL_LIDAR_RATIO
 from hsrl_processing.retrieval.features import detect
 from hsrl_processing.retrieval.forward_scattering import ForwardScattering, forward_scattering
 from hsrl_processing.retrieval.inversion import (
@@ -21,6 +22,10 @@ from hsrl_processing.retrieval.systematics import Systematics
 from hsrl_processing.settings.instrument import Optics
 from hsrl_processing.settings.processing import Features
 from hsrl_processing.signals import Signals
+from hsrl_processing.windows import runs
+
+_NEGLIGIBLE_DEPTH = 1e-3
+"""A layer of less optical depth is left out of the first pass. It changes the transmission by 0.2 %."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +87,9 @@ def with_layers(block: Inversion, optics: Optics | None, limits: Features) -> In
         layers = fit_layers(
             normalized,
             overlap_transmission,
-            feature,
+            feature
+            if second
+            else _attenuating(feature, particles.backscatter.value, signals.grid.bin_width_m),
             particles.depolarization.value,
             block.correction,
             block.systematics,
@@ -90,3 +97,12 @@ def with_layers(block: Inversion, optics: Optics | None, limits: Features) -> In
         )
         block = replace(block, feature=feature, forward=forward, layers=layers)
     return block
+
+
+def _attenuating(feature: Mask, backscatter: Floats, bin_width_m: float) -> Mask:
+    """Without the features that are too faint to show in the transmission."""
+    kept = feature.copy()
+    for run in runs(feature):
+        if TYPICAL_LIDAR_RATIO * backscatter[run].sum() * bin_width_m < _NEGLIGIBLE_DEPTH:
+            kept[run] = False
+    return kept
