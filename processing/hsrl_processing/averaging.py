@@ -22,4 +22,8 @@ def weighted_mean(values: Floats, weights: Floats) -> float:
     """The weighted mean, or NaN if the values are missing for most of the weight."""
     known = np.isfinite(values * weights)
     total = weights[known].sum()
-    return float(values[known] @ weights[known] / total) if total > abs(np.nansum(weights)) / 2 else np.nan
+    return (
+        float(values[known] @ weights[known] / total)
+        if total > abs(weights[~np.isnan(weights)].sum()) / 2
+        else np.nan
+    )

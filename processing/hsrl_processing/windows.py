@@ -31,7 +31,9 @@ def midpoint_sum(values: Floats) -> Floats:
 
 def runs(mask: Mask) -> list[slice]:
     """The stretches over which `mask` holds."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    padded = np.zeros(mask.size + 2, bool)
+    padded[1:-1] = mask
+    edges = (padded[1:] != padded[:-1]).nonzero()[0].tolist()
     return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
@@ -57,12 +59,14 @@ def adaptive_ratio(
         top, top_variance, bottom, bottom_variance = window_sum(terms, bins)
         wider = top / bottom
         sigma = np.sqrt((top_variance + wider**2 * bottom_variance) * min(correlation_bins, bins)) / bottom
+        margin = AGREEMENT_SIGMA * sigma
         defined = bottom > _DIVISOR_SIGMAS * np.sqrt(bottom_variance)
-        np.maximum(low, wider - AGREEMENT_SIGMA * sigma, out=low, where=defined)
-        np.minimum(high, wider + AGREEMENT_SIGMA * sigma, out=high, where=defined)
+        np.maximum(low, wider - margin, out=low, where=defined)
+        np.minimum(high, wider + margin, out=high, where=defined)
         growing &= low <= high
-        np.copyto(ratio, wider, where=growing & defined)
-        np.copyto(variance, sigma**2, where=growing & defined)
+        taken = growing & defined
+        np.copyto(ratio, wider, where=taken)
+        np.copyto(variance, sigma**2, where=taken)
         growing &= ~(defined & (sigma < precision * wider))
         if not growing.any():
             break

@@ -28,10 +28,13 @@ def advanced(signal: Signal, delay_bins: float) -> Signal:
         -(t + 1) * t * (t - 2) / 2,
         (t + 1) * t * (t - 1) / 6,
     )
-    sources = np.clip(np.arange(size) + whole + np.arange(-1, 3)[:, None], 0, size - 1)
-    value = np.array(weights) @ signal.value[sources]
-    variance = np.where(np.isnan(value), np.nan, signal.variance[sources[1 + round(t)]])
-    return replace(signal, value=value, variance=variance, clipped=signal.clipped[sources].any(axis=0))
+    # Bin n draws on the four sources from the n-th on.
+    sources = np.arange(whole - 1, whole + size + 2).clip(0, size - 1)
+    value = np.correlate(signal.value[sources], weights)
+    variance = np.where(np.isnan(value), np.nan, signal.variance[sources[1 + round(t) :][:size]])
+    clipped = signal.clipped[sources]
+    clipped = clipped[:-3] | clipped[1:-2] | clipped[2:-1] | clipped[3:]
+    return replace(signal, value=value, variance=variance, clipped=clipped)
 
 
 def aligned(signals: Signals, delays_bins: Mapping[str, float]) -> Signals:

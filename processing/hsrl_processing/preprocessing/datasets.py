@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import segment_means
@@ -79,27 +80,36 @@ def average(
     bins = slice(zero_bin, min(trace.sums.size for trace in traces))
     if zero_bin + merged > bins.stop:
         raise ConfigError(f"{key}: zero bin {zero_bin} is beyond the {bins.stop} bins of dataset {dataset}")
-    shots = sum(trace.shots for trace in traces)
-    total = np.zeros(bins.stop - zero_bin)
-    clipped = np.zeros(total.size, dtype=bool)
-    for trace in traces:
-        if not trace.scale > 0:
-            raise RetrievalError(f"{key}: dataset {dataset} states no input range, so it has no unit")
-        summed = trace.sums[bins] * trace.scale
-        if trace.mode == "analog":
-            clipped |= _over_range(trace)[bins]
-        elif dead_time_ns:
-            dead = summed * (dead_time_ns * 1e-3 / trace.shots)
-            clipped |= dead > _GREATEST_DEAD_FRACTION
-            summed = summed / (1 - np.minimum(dead, _GREATEST_DEAD_FRACTION))
-        total += summed
-    if merged > 1:
-        total, clipped = segment_means(total, merged), segment_means(clipped.astype(np.float64), merged) > 0
+    mean = average_bins(traces, bins, dead_time_ns, key)
+    if merged == 1:
+        return mean
+    value, clipped = segment_means(mean.value, merged), segment_means(1.0 * mean.clipped, merged) > 0
+    return Average(value, clipped, mean.one_count / merged, mean.dead_time_us)
+
+
+def average_bins(
+    traces: Sequence[Trace], bins: slice | NDArray[np.intp], dead_time_ns: float, key: str
+) -> Average:
+    """As `average`, of any `bins` of traces that all hold shots."""
+    scales, shots = np.array([(trace.scale, trace.shots) for trace in traces]).T
+    if not (scales > 0).all():
+        raise RetrievalError(f"{key}: dataset {traces[0].id} states no input range, so it has no unit")
+    sums, counted = np.array([trace.sums[bins] for trace in traces], np.float64), traces[0].mode == "photon"
+    clipped = np.zeros(sums.shape[1], dtype=bool)
+    if not counted:
+        clipped = (sums >= np.array([[_over_range_sum(trace)] for trace in traces])).any(axis=0)
+        for trace in traces:
+            if trace.clipped is not None and trace.adc_bits:
+                clipped |= trace.clipped[bins]
+    elif dead_time_ns:
+        dead = sums * (scales * dead_time_ns * 1e-3 / shots)[:, None]
+        clipped = (dead > _GREATEST_DEAD_FRACTION).any(axis=0)
+        sums /= 1 - np.minimum(dead, _GREATEST_DEAD_FRACTION)
     return Average(
-        value=np.where(clipped, np.nan, total / shots),
+        value=np.where(clipped, np.nan, scales @ sums / shots.sum()),
         clipped=clipped,
-        one_count=max(trace.scale for trace in traces) / shots / merged,
-        dead_time_us=dead_time_ns * 1e-3 if traces[0].mode == "photon" else None,
+        one_count=float(scales.max() / shots.sum()),
+        dead_time_us=dead_time_ns * 1e-3 if counted else None,
     )
 
 
@@ -113,10 +123,7 @@ def _bins_to_merge(traces: Sequence[Trace], width_m: float, key: str) -> int:
     return round(width_m / own_m)
 
 
-def _over_range(trace: Trace) -> Mask:
-    full_scale = trace.shots * ((1 << trace.adc_bits) - 1)
-    if not full_scale:
-        return np.zeros(trace.sums.size, dtype=bool)
-    if trace.clipped is None:
-        return trace.sums >= _NEARLY_FULL_SCALE * full_scale
-    return trace.clipped | (trace.sums >= float(full_scale))
+def _over_range_sum(trace: Trace) -> float:
+    """The sum from which a bin counts as over range, whether or not the recorder has flagged it."""
+    full_scale = trace.shots * ((1 << trace.adc_bits) - 1) or math.inf
+    return _NEARLY_FULL_SCALE * full_scale if trace.clipped is None else full_scale

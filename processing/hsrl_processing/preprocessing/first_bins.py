@@ -1,13 +1,12 @@
 """The bins around range zero, where stray light of the outgoing pulse may show."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.preprocessing.datasets import average, find_trace
+from hsrl_processing.preprocessing.datasets import average_bins, find_trace
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Channel
 from hsrl_processing.signals import FirstBins
@@ -45,11 +44,8 @@ def _mean(profiles: Sequence[Profile], channel: Channel) -> tuple[Floats, float]
     size = min(trace.sums.size for trace in traces)
     near = channel.zero_bin + np.arange(-HALF_WINDOW_BINS, HALF_WINDOW_BINS)
     bins = np.append(near.clip(0, size - 1), np.arange(size - min(_FAR_BINS, size // 2), size))
-    cut = [
-        replace(t, sums=t.sums[bins], clipped=None if t.clipped is None else t.clipped[bins]) for t in traces
-    ]
-    mean = average(cut, 0, 0.0, "the channel")
-    value, far = np.split(mean.value, [near.size])
+    mean = average_bins([trace for trace in traces if trace.shots > 0], bins, 0.0, "the channel")
+    value, far = mean.value[: near.size], mean.value[near.size :]
     return np.where((near >= 0) & (near < size), value - far.mean(), np.nan), max(
         float(far.std()), mean.one_count
     )

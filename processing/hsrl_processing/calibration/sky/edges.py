@@ -184,7 +184,9 @@ def _mean(values: Floats, noise: Floats, bias: Floats) -> Observation | None:
     known = np.isfinite(values + sigma) & (sigma > 0)
     if not known.any():
         return None
-    median = np.quantile(values[known], 0.5, weights=sigma[known] ** -2, method="inverted_cdf")
+    rising = known.nonzero()[0][values[known].argsort()]
+    below = (sigma[rising] ** -2).cumsum()
+    median = values[rising[below.searchsorted(below[-1] / 2)]]
     kept = known & (np.abs(values - median) <= _OUTLIER_SIGMA * np.hypot(sigma, sigma[known].min()))
     weight = sigma[kept] ** -2 / np.sum(sigma[kept] ** -2)
     mean = weight @ values[kept]

@@ -39,10 +39,11 @@ class RatioSums:
         terms = np.array([seen, whole, noisy, variance * normalized.correlation_bins, np.ones(seen.size)])
         self._range_m, self._bin_width_m = normalized.grid.range_m, normalized.grid.bin_width_m
         usable = np.isfinite(terms).all(axis=0) & (self._range_m < limit_m)
-        weight = self._range_m**-2.0  # about as the signal-to-noise ratio falls
+        weight = 1 / self._range_m**2  # about as the signal-to-noise ratio falls
         terms[:3] *= weight
         terms[3] *= weight**2
-        self._sums = np.pad(np.where(usable, terms, 0.0), ((0, 0), (1, 0))).cumsum(axis=1)
+        self._sums = np.zeros((len(terms), seen.size + 1))
+        np.where(usable, terms, 0.0).cumsum(axis=1, out=self._sums[:, 1:])
 
     def ratio(self, low_m: float | Floats, high_m: float | Floats) -> tuple[Floats, Floats]:
         """The ratio and its relative sigma, which is NaN if too little of the window is usable."""
