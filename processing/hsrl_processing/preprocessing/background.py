@@ -21,8 +21,7 @@ _PRIOR_SIGMAS, _PRIOR_FACTOR = 3, 3
 
 
 _HAZE_CHANGE = 0.04
-"""The scattering ratio of the stratosphere changes by about this much within the far range, between
-eruptions."""
+"""Between eruptions, the stratosphere's scattering ratio changes by about this within the far range."""
 
 
 class Background(NamedTuple):

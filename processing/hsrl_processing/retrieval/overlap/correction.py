@@ -209,13 +209,8 @@ def _with_own_ratio(
         smooth,
         divisor=np.where(zone, channels.value / gain, beyond),
         noise=np.where(zone, channels.relative_variance + channels.edge_variance + late**2, 0.0),
-        step=math.hypot(level_sigma, _LEVEL_SIGMA) * zone,
-        errors=np.array(
-            [
-                smooth.errors[0] * ~zone,
-                *np.where(zone, [late, *detectors], 0.0),
-            ]
-        ),
+        step=math.hypot(level_sigma, _LEVEL_SIGMA) * zone.astype(np.float64),
+        errors=np.array([smooth.errors[0] * ~zone, *np.where(zone, [late, *detectors], 0.0)]),
     )
 
 

@@ -41,9 +41,7 @@ class ChannelRatio:
 
     @property
     def edge_variance(self) -> Floats:
-        """Relative: what a small delay, or multiple scattering in a cloud's flank, does to the ratio at
-        an edge.
-        """
+        """Relative: what a small delay, or multiple scattering in a cloud's flank, does at an edge."""
         particles = np.log(
             self._normalized.parallel / running_mean(self._normalized.molecular, np.ones(_WEIGHT_BINS))
         )
