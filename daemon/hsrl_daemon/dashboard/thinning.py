@@ -130,7 +130,7 @@ def field_values(block: ThinnedBlock, name: str) -> Floats:
     """One of PROFILE_FIELDS, in SI units again."""
     words = block.words[PROFILE_FIELDS.index(name)]
     if name in _CODES:
-        return words.astype(np.float64)
+        return np.asarray(words, np.float64)
     shown = words.view(np.float16).astype(np.float64)
     return np.asarray(shown / SCALES[name.removesuffix("_uncertainty")].factor, np.float64)
 
