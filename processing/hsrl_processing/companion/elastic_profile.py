@@ -19,6 +19,7 @@ from hsrl_processing.retrieval.fernald import (
     find_reference,
     path_integral,
     reference_bins,
+    reference_weight,
 )
 
 _JUDGED_OVER_M = 300.0
@@ -65,7 +66,13 @@ def fernald_profile(
     searched = reference_m is None
     if reference_m is None:
         unbroken = bridge_gaps(signal.value, range_m, profile.max_gap_bins)
-        reference_m = find_reference(range_m, unbroken, air.backscatter, air.extinction)
+        reference_m = find_reference(
+            range_m,
+            unbroken,
+            air.backscatter,
+            air.extinction,
+            background_uncertainty=profile.background_uncertainty,
+        )
     solve = partial(
         fernald,
         molecular_backscatter=air.backscatter,
@@ -79,13 +86,14 @@ def fernald_profile(
     background_error = profile.background_uncertainty * range_m**2
     shifted = solve(range_m, signal.value + background_error)
     inside = reference_bins(range_m, reference_m, np.isfinite(signal.value))
-    reference_error = np.linalg.norm(signal.uncertainty[inside]) / abs(signal.value[inside].sum())
+    weighted = signal.times(reference_weight(range_m))
+    reference_error = np.linalg.norm(weighted.uncertainty[inside]) / abs(weighted.value[inside].sum())
 
     smooth = profile.smoothed(signal)
     strong = smooth.value > 3 * np.hypot(smooth.uncertainty, background_error)
     total = solution.backscatter + air.backscatter
     if searched:
-        doubt = reference_doubt(range_m, total / air.backscatter, reference_m, profile.wavelength_nm)
+        doubt = reference_doubt(range_m, total, air.backscatter, reference_m, profile.wavelength_nm)
         reference_error = np.hypot(reference_error, doubt)
     noise = signal.uncertainty * np.abs(total / np.where(signal.value, signal.value, np.nan))
     noise = np.where(signal.value, noise, running_mean(noise, np.ones(9)))

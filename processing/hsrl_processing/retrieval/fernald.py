@@ -23,6 +23,11 @@ _MAX_REFERENCE_TILT = 0.02
 _NOISE_PAID_FOR_HEIGHT = 1.3
 """The factor by which a reference's noise may grow as its base is raised. On simulated skies with thin
 layers, this keeps most of their aerosol out of the reference and leaves its total error the same."""
+_NOISE_PAID_FOR_SHORTNESS = 1.05
+"""The same as its top is lowered. The farthest bins add little signal, and much of any error of the
+background."""
+_EQUAL_WEIGHTS_WITHIN_M = 2000.0
+"""Nearer than this a reference has signal enough, and its nearest bins are the least to be trusted."""
 _BOUND_SIGMAS = 5
 """The upper bound of a stretch's mean lies this far above it, since the lowest of many is chosen."""
 
@@ -62,15 +67,17 @@ def fernald(
         Y = X exp(-2 int (S b_m - a_m) dr)        b = Y / (K - 2 int S Y dr)
 
     with both integrals from the reference (Fernald 1984, here for a profile of S). K makes the particle
-    backscatter average to `reference_backscatter` over `reference_m`, which `find_reference` supplies if it
-    is None. The integral bridges up to `max_gap_bins` missing bins; a longer gap ends the solution.
+    backscatter average to `reference_backscatter` over `reference_m`, with `reference_weight`. If that range
+    is None, `find_reference` supplies it. The integral bridges up to `max_gap_bins` missing bins; a longer
+    gap ends the solution.
     """
     if reference_m is None:
         reference_m = find_reference(range_m, range_corrected, molecular_backscatter, molecular_extinction)
     ratio = np.broadcast_to(lidar_ratio, range_m.shape)
     expected = molecular_backscatter + reference_backscatter
     inside = reference_bins(range_m, reference_m, np.isfinite(range_corrected + expected + ratio))
-    start = int(inside[inside.size // 2])
+    weight = reference_weight(range_m)
+    start = int(inside[middle_by_weight(weight[inside])])
 
     def integral(values: Floats) -> Floats:
         return path_integral(bridge_gaps(values, range_m, max_gap_bins), range_m, start)
@@ -81,7 +88,8 @@ def fernald(
         )
         attenuation = 2 * integral(ratio * reduced)
         inside = inside[np.isfinite(attenuation[inside])]
-        constant = np.sum(reduced[inside] + expected[inside] * attenuation[inside]) / np.sum(expected[inside])
+        constant = np.sum((weight * (reduced + expected * attenuation))[inside])
+        constant /= np.sum((weight * expected)[inside])
         if not constant > 0:
             raise RetrievalError(f"no signal in the reference range {_span(reference_m)}")
         denominator = constant - attenuation
@@ -99,6 +107,20 @@ def reference_bins(range_m: Floats, reference_m: tuple[float, float], measured: 
     return inside
 
 
+def reference_weight(range_m: Floats) -> Floats:
+    """The weight of a range-corrected bin in the sums over a reference.
+
+    It undoes the range correction, so that every photon counts alike. With equal weights, the noise of the
+    far bins would make a long reference worse than a short one.
+    """
+    return (_EQUAL_WEIGHTS_WITHIN_M / np.maximum(range_m, _EQUAL_WEIGHTS_WITHIN_M)) ** 2
+
+
+def middle_by_weight(weight: Floats) -> int:
+    """The index of the first bin of the upper half."""
+    return int(np.searchsorted(np.cumsum(weight), weight.sum() / 2, side="right"))
+
+
 def find_reference(
     range_m: Floats,
     range_corrected: Floats,
@@ -106,13 +128,16 @@ def find_reference(
     molecular_extinction: Floats,
     search_m: tuple[float, float] = (2000.0, 20000.0),
     width_m: float = 1000.0,
+    background_uncertainty: float = 0.0,
 ) -> tuple[float, float]:
     """The highest stretch of clean air inside `search_m` that the noise allows, `width_m` or longer.
 
     In clear air R = X / (b_m exp(-2 int a_m dr)) is constant, and particles raise it. Among the stretches
     where R is level and its mean is known to 3 %, the one with the lowest upper bound on that mean is clean
     as far as the data can tell. Aerosol that is too thin to show lies most often at its base. The base is
-    therefore raised for as long as that costs little in noise, and the top too if the air stays as clean.
+    therefore raised for as long as that costs little in noise, and the top for as long as the air stays as
+    clean and adds to the signal. `background_uncertainty` is that of the background which was subtracted
+    before the range correction. It counts as noise, and keeps the reference from the farthest bins.
     """
     searched = (range_m >= search_m[0]) & (range_m <= search_m[1]) & np.isfinite(molecular_extinction)
     ranges = range_m[searched]
@@ -126,17 +151,22 @@ def find_reference(
     edges = np.linspace(0, ranges.size, min(ranges.size, _REFERENCE_STEPS) + 1).astype(int)
     first, stop = (edges[index] for index in np.nonzero(edges - edges[:, None] >= bins))
     # The bins are weighted as in the sums by which a reference calibrates a profile.
-    mean, tilt, error = _straight_lines(range_corrected[searched] / clear, clear, first, stop)
+    weight = clear * reference_weight(ranges)
+    mean, tilt, error = _straight_lines(range_corrected[searched] / clear, weight, first, stop)
     level = np.abs(tilt) <= 2 * np.sqrt(12) * error + _MAX_REFERENCE_TILT * mean
     usable = level & (error < _MAX_REFERENCE_ERROR * mean)
     if not usable.any():
         raise nothing
+    offset = _straight_lines(background_uncertainty * ranges**2 / clear, weight, first, stop).mean
+    error = np.hypot(error, offset)
     # The margin grows where few bins leave the error itself uncertain.
     bound = mean + _BOUND_SIGMAS * error * (1 + 4 / np.sqrt(stop - first))
     cleanest = np.argmin(np.where(usable, bound, np.inf))
     higher = usable & (stop >= stop[cleanest]) & (first >= first[cleanest])
     higher &= (error <= _NOISE_PAID_FOR_HEIGHT * error[cleanest]) & (mean <= mean[cleanest] + 2 * error)
-    best = np.argmin(np.where(higher & (first == first[higher].max()), error, np.inf))
+    highest = higher & (first == first[higher].max())
+    quiet = highest & (error <= _NOISE_PAID_FOR_SHORTNESS * error[highest].min())
+    best = np.argmin(np.where(quiet, stop, np.inf))
     return float(ranges[first[best]]), float(ranges[stop[best] - 1])
 
 

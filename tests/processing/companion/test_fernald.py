@@ -94,3 +94,12 @@ def test_a_layer_too_thin_to_show_is_mostly_left_below_the_reference():
         low, high = find_reference(RANGE, ratio * AIR, AIR, np.zeros_like(AIR))
         inside.append(veil[(low <= RANGE) & (high >= RANGE)].mean())
     assert np.median(inside) == 0 and np.mean(inside) < 0.05 * veil.max()
+
+
+def test_a_long_reference_is_as_quiet_as_its_photons_allow():
+    counts = 1e14 * AIR * np.exp(-2 * AIR_DEPTH) / RANGE**2
+    inside, random, errors = RANGE > 3000, np.random.default_rng(0), []
+    for _ in range(200):
+        noisy = np.where(inside, random.poisson(counts), counts)
+        errors.append(solve(noisy * RANGE**2, 1, (3000, 15000)).backscatter[300] / AIR[300])
+    assert np.std(errors) == pytest.approx(counts[inside].sum() ** -0.5, rel=0.15)

@@ -11,7 +11,13 @@ from hsrl_processing.companion.methods.reference import reference_doubt
 from hsrl_processing.errors import RetrievalError
 from hsrl_processing.physics import molecular
 from hsrl_processing.physics.atmosphere import Air
-from hsrl_processing.retrieval.fernald import bridge_gaps, find_reference, path_integral, reference_bins
+from hsrl_processing.retrieval.fernald import (
+    bridge_gaps,
+    find_reference,
+    path_integral,
+    reference_bins,
+    reference_weight,
+)
 
 MIN_SIGNAL_TO_NOISE = 5.0
 """Of the Raman signal in one bin. Dividing by a noisier signal gives errors that are far from Gaussian."""
@@ -96,11 +102,12 @@ def raman_backscatter(
         bridged = bridge_gaps(uncalibrated.value, range_m, _MAX_GAP_BINS)
         unbroken = np.where(np.isnan(elastic.value + raman.value), bridged, uncalibrated.value)
         reference_m = find_reference(range_m, unbroken, air.backscatter, np.zeros_like(range_m))
-    expected = raman.times(air.backscatter + reference_backscatter)
-    constant, calibration_error = _calibrate(range_m, expected, scaled, reference_m)
+    weight = reference_weight(range_m) / density
+    expected = raman.times(weight * (air.backscatter + reference_backscatter))
+    constant, calibration_error = _calibrate(range_m, expected, scaled.times(weight), reference_m)
     total = uncalibrated.times(constant)
     if searched:
-        doubt = reference_doubt(range_m, total.value / air.backscatter, reference_m, wavelength_nm)
+        doubt = reference_doubt(range_m, total.value, air.backscatter, reference_m, wavelength_nm)
         calibration_error = float(np.hypot(calibration_error, doubt))
     backscatter = Measured(
         total.value - air.backscatter, np.hypot(total.uncertainty, total.value * raman_error)
