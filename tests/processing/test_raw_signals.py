@@ -11,7 +11,7 @@ from hsrl_drivers.simulated.lidar import Lidar
 from hsrl_drivers.simulated.sky import Scene
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.formats.raw_archive import write_raw
-from hsrl_processing.formats.skipped import SkippedFiles
+from hsrl_processing.formats.skipped import Skipped
 from hsrl_processing.inspection.traces import raw_signals
 from hsrl_processing.plots.signals import latest_profiles
 from hsrl_processing.profile import Condition, Profile, Trace
@@ -69,7 +69,7 @@ def test_the_last_profiles_that_were_recorded_alike_are_chosen(tmp_path):
         return profile(analog(np.ones(60), pmt_voltage_v=volts), number=number, condition=condition)
 
     def chosen(start=None, end=None, time=None):
-        found = latest_profiles(sorted(tmp_path.iterdir()), "UTC", start, end, time, SkippedFiles()).profiles
+        found = latest_profiles(sorted(tmp_path.iterdir()), "UTC", start, end, time, Skipped()).profiles
         return [(each.start - NOON).seconds // 10 for each in found]
 
     write_raw(tmp_path / "b.h5", [made(0, 700), made(1, 700), made(2, 800)])

@@ -10,7 +10,7 @@ from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.licel import encode_licel, licel_name, write_licel
 from hsrl_processing.formats.raw import has_raw_name, raw_format
 from hsrl_processing.formats.raw_archive import read_raw, read_raw_headers
-from hsrl_processing.formats.skipped import SkippedFiles
+from hsrl_processing.formats.skipped import Skipped
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Site
 
@@ -20,7 +20,7 @@ def export_licel(
 ) -> Counter[str]:
     """Counts the profiles that were `written`, `present` already or `flagged`, and the files `skipped`."""
     tally: Counter[str] = Counter()
-    skipped, files = SkippedFiles(), list(find_files(inputs))
+    skipped, files = Skipped(), list(find_files(inputs))
     if len(files) == 1 and files[0].named and not _is_archive(files[0].path):
         raise FormatError(files[0].path, "not a raw archive file")
     for path in (file.path for file in files):
@@ -58,10 +58,15 @@ def _write_once(folder: Path, profile: Profile, site: Site) -> bool:
     """False if the folder has the profile already. A name that something else has gets a number."""
     folder.mkdir(parents=True, exist_ok=True)
     name, number = licel_name(profile), count(2)
-    path = folder / name
+    path, content = folder / name, _after_first_line(encode_licel(profile, site))
     while path.exists() or path.is_symlink():
-        if path.is_file() and path.read_bytes() == encode_licel(profile, site):
+        if path.is_file() and _after_first_line(path.read_bytes()) == content:
             return False
         path = folder / f"{name}_{next(number)}"
     write_licel(path, profile, site)
     return True
+
+
+def _after_first_line(licel: bytes) -> bytes:
+    """Releases differ in what they note after the name."""
+    return licel.partition(b"\n")[2]

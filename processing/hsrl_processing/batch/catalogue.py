@@ -17,7 +17,7 @@ from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.folders import FoundFile
 from hsrl_processing.formats.raw import has_raw_name, raw_format
 from hsrl_processing.formats.raw_archive import ARCHIVE_NAME
-from hsrl_processing.formats.skipped import HARMLESS_NAMED, SkippedFiles
+from hsrl_processing.formats.skipped import HARMLESS_NAMED, Skipped
 from hsrl_processing.formats.stray_times import EARLIEST_TRUE_TIME, stray_times
 from hsrl_processing.profile import block_start
 from hsrl_processing.settings import ScienceSettings
@@ -43,7 +43,7 @@ class Catalogue:
     """Holds the blocks that start from `first_s` up to `last_s`."""
 
     def __init__(self, settings: ScienceSettings, first_s: float, last_s: float) -> None:
-        self.skipped = SkippedFiles()
+        self.skipped = Skipped()
         self._settings, self._span = settings, (first_s, last_s)
         self._sites: list[str] = []
         self._database = sqlite3.connect("")

@@ -20,11 +20,11 @@ from hsrl_processing.companion.methods.photometer import (
     compare_with_photometer,
     photometer_values,
 )
-from hsrl_processing.companion.skipping import read_each, warn
 from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
 from hsrl_processing.formats.foreign_netcdf import is_netcdf
 from hsrl_processing.formats.hdf5 import stored_format
 from hsrl_processing.formats.product.series import read_products
+from hsrl_processing.formats.skipped import read_each, warn
 from hsrl_processing.formats.table import read_table
 from hsrl_processing.formats.text import HEAD_BYTES, decode, open_input
 from hsrl_processing.settings.instrument import Site

@@ -23,9 +23,9 @@ from hsrl_processing.companion.inputs.files import input_files
 from hsrl_processing.companion.inputs.intervals import Interval, soundings
 from hsrl_processing.companion.inputs.options import ChannelChoice, InputOptions
 from hsrl_processing.companion.methods.doppler import calibrate_near_ground_factor
-from hsrl_processing.companion.skipping import warn
 from hsrl_processing.companion.variables import RETRIEVAL_VARIABLES, ProfileValues, RetrievalQuality, quality
 from hsrl_processing.errors import HsrlError, RetrievalError
+from hsrl_processing.formats.skipped import warn
 from hsrl_processing.formats.sounding import Place
 from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE, molecular_air
 

@@ -56,7 +56,7 @@ _MOST_TRANSMISSION = 2.0
 
 
 def read_iodine_scan(path: Path) -> IodineScan:
-    table = read_table(path)
+    table = _read(path)
     axis = table.find(*FREQUENCY) or _by_position(table, 0, FREQUENCY)
     column = _value_column(table, _TRANSMISSION)
     frequency, transmission = _in_order(
@@ -88,7 +88,7 @@ def read_overlap(path: Path, zero_bin: int = 0) -> RangeTable:
 
 def read_overlap_with_note(path: Path, zero_bin: int = 0) -> tuple[RangeTable, str | None]:
     """The note says from where on noise was replaced by 1."""
-    table = read_table(path)
+    table = _read(path)
     correction = None if table.find(*OVERLAP) else table.find(*OVERLAP_CORRECTION)
     measured = _by_range(table, correction or _value_column(table, OVERLAP), zero_bin)
     measured, note = _without_noisy_end(measured)
@@ -108,7 +108,7 @@ def read_overlap_with_note(path: Path, zero_bin: int = 0) -> tuple[RangeTable, s
 
 def read_differential_overlap(path: Path, zero_bin: int = 0) -> RangeTable:
     """Molecular over parallel. NCAR tabulates the inverse, with which it multiplies the molecular signal."""
-    table = read_table(path)
+    table = _read(path)
     correction = table.find(NCAR_DIFFERENTIAL_CORRECTION)
     column = correction or _value_column(table, DIFFERENTIAL_OVERLAP)
     measured, note = _without_noisy_end(_by_range(table, column, zero_bin), far_value=None)
@@ -122,7 +122,7 @@ def read_differential_overlap(path: Path, zero_bin: int = 0) -> RangeTable:
 
 def read_afterpulse(path: Path, channel: ChannelName, zero_bin: int = 0) -> RangeTable:
     """The baseline in the dataset's mV or MHz, from the column named after the channel or the only one."""
-    table = read_table(path)
+    table = _read(path)
     if not is_ncar_baseline(table):
         column = _value_column(table, (channel, *AFTERPULSE))
         range_m, axis = _ranges(table, zero_bin)
@@ -137,6 +137,13 @@ def read_afterpulse(path: Path, channel: ChannelName, zero_bin: int = 0) -> Rang
 
 def is_ncar_baseline(table: Table) -> bool:
     return table.find(NCAR_BASELINES["parallel"]) is not None
+
+
+def _read(path: Path) -> Table:
+    table = read_table(path, skip_damaged=True)
+    for note in table.notes:
+        warn_once(path, note)
+    return table
 
 
 def _value_column(table: Table, names: tuple[str, ...]) -> TableColumn:

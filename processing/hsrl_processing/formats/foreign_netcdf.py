@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -23,6 +23,8 @@ MAX_VALUES = 100_000_000
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _CDF5 = b"CDF\x05"
+_LOADED_WHOLE_BYTES = 2**24
+"""In a larger classic file, such as a region of ERA5, grids stay on the disk until they are indexed."""
 _SECONDS = {
     spelling: seconds
     for seconds, spellings in {
@@ -140,7 +142,7 @@ def open_netcdf(path: Path) -> Iterator[dict[str, NetcdfVariable]]:
     with open_input(path, MAX_FILE_BYTES) as stream:
         start = stream.read(len(SIGNATURE))
         if start != SIGNATURE:
-            yield _classic(path, start + stream.read())
+            yield _classic(path, stream)
             return
         import h5netcdf
 
@@ -171,17 +173,58 @@ def seconds_since_1970(variables: Mapping[str, NetcdfVariable], dimension: str) 
     return seconds
 
 
-def _classic(path: Path, content: bytes) -> dict[str, NetcdfVariable]:
-    """Read from memory, where a header that claims more than there is gets no more than there is."""
+def _classic(path: Path, stream: BinaryIO) -> dict[str, NetcdfVariable]:
+    """From memory or a memory map, where a header that claims more data than there are gets no more."""
     from scipy.io import netcdf_file
 
-    with reporting_damage(path), netcdf_file(io.BytesIO(content), mmap=False) as file:
+    large = stream.seek(0, io.SEEK_END) > _LOADED_WHOLE_BYTES
+    stream.seek(0)
+    with (
+        reporting_damage(path),
+        netcdf_file(path if large else io.BytesIO(stream.read()), mmap=large) as file,
+    ):
         return {
             name: NetcdfVariable(
-                path, name, tuple(variable.dimensions), vars(variable)["_attributes"], variable.data
+                path,
+                name,
+                tuple(variable.dimensions),
+                vars(variable)["_attributes"],
+                _unmapped(variable.data, stream) if large else variable.data,
             )
             for name, variable in file.variables.items()
         }
+
+
+class _Grid:
+    """An array in a classic file, read one step of its first dimension at a time.
+
+    A memory map would do the same, but it kills the process if a new download shortens the file.
+    """
+
+    def __init__(self, mapped: np.ndarray[Any, Any], stream: BinaryIO) -> None:
+        self.shape, self.size, self.dtype = mapped.shape, mapped.size, mapped.dtype
+        whole_file = mapped
+        while isinstance(whole_file.base, np.ndarray):
+            whole_file = whole_file.base
+        offset = mapped.ctypes.data - whole_file.ctypes.data
+        self._stream, self._offsets = stream, offset + mapped.strides[0] * np.arange(len(mapped))
+
+    def __getitem__(self, index: tuple[int | slice, ...]) -> np.ndarray[Any, Any]:
+        offsets = self._offsets[index[0]]
+        steps = [self._step(int(offset))[index[1:]].copy() for offset in offsets.flat]
+        return np.reshape(steps, offsets.shape + steps[0].shape)
+
+    def __array__(self, dtype: None = None, copy: bool | None = None) -> np.ndarray[Any, Any]:
+        return self[(slice(None),)]
+
+    def _step(self, offset: int) -> np.ndarray[Any, Any]:
+        self._stream.seek(offset)
+        content = self._stream.read(self.size // self.shape[0] * self.dtype.itemsize)
+        return np.frombuffer(content, self.dtype).reshape(self.shape[1:])
+
+
+def _unmapped(mapped: np.ndarray[Any, Any], stream: BinaryIO) -> np.ndarray[Any, Any] | _Grid:
+    return _Grid(mapped, stream) if mapped.ndim > 2 and mapped.size else mapped.copy()
 
 
 def _text(value: object) -> str:

@@ -157,7 +157,7 @@ def _by_range(name: str, table: RangeTable, note: str | None = None) -> Summary:
 
 
 def _afterpulse(path: Path) -> Summary:
-    table = read_table(path)
+    table = read_table(path, skip_damaged=True)
     if not calibration.is_ncar_baseline(table):
         return _by_range("afterpulse", calibration.read_afterpulse(path, "parallel"))
     note = "NCAR's counts; to be subtracted they need a first line such as '# shots = 2000'"

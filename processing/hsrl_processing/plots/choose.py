@@ -14,7 +14,7 @@ from hsrl_processing.errors import FormatError, HsrlError, RetrievalError
 from hsrl_processing.flags import flag_names
 from hsrl_processing.formats.calibration_tables import read_iodine_scan, read_overlap
 from hsrl_processing.formats.raw import RawHeader, read_profiles
-from hsrl_processing.formats.skipped import SkippedFiles
+from hsrl_processing.formats.skipped import Skipped
 from hsrl_processing.inspection.traces import REFERENCE_RANGE_M, raw_signals
 from hsrl_processing.plots import diagnostics
 from hsrl_processing.plots.calibration import plot_record
@@ -63,12 +63,12 @@ def plot(given: Sequence[Path], request: Request) -> None:
     if not given:
         _plot_scan_in_force(request)
         return
-    skipped = SkippedFiles()
+    skipped = Skipped()
     _plot_files(gather(given, _SORTS, skipped, raw_only=request.kind == "signals"), request, skipped)
     skipped.sum_up()
 
 
-def _plot_files(files: dict[Path, str], request: Request, skipped: SkippedFiles) -> None:
+def _plot_files(files: dict[Path, str], request: Request, skipped: Skipped) -> None:
     first = next(iter(files))
     sort, *possible = _SORTS[files[first]]
     for path, kind in files.items():
@@ -145,7 +145,7 @@ def _plot_scan_in_force(request: Request) -> None:
     diagnostics.plot_iodine_scan(scan, f"{config.site.name}, as of {time:%Y-%m-%d %H:%M} UTC", request.output)
 
 
-def _plot_signals(files: dict[Path, str], request: Request, skipped: SkippedFiles) -> None:
+def _plot_signals(files: dict[Path, str], request: Request, skipped: Skipped) -> None:
     config = request.config
     timezone = config.site.timezone if config else "UTC"
     latest = latest_profiles(files, timezone, request.start, request.end, request.time, skipped)
@@ -176,7 +176,7 @@ def _plot_signals(files: dict[Path, str], request: Request, skipped: SkippedFile
     )
 
 
-def _plot_rayleigh(files: dict[Path, str], request: Request, skipped: SkippedFiles) -> None:
+def _plot_rayleigh(files: dict[Path, str], request: Request, skipped: Skipped) -> None:
     if request.config is None:
         raise HsrlError("a Rayleigh fit of raw files needs the site file: give --config")
     config = request.config

@@ -12,7 +12,7 @@ from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.folders import find_files
 from hsrl_processing.formats.hdf5 import stored_format
 from hsrl_processing.formats.raw import RawHeader, has_raw_name, raw_format, read_headers
-from hsrl_processing.formats.skipped import SkippedFiles
+from hsrl_processing.formats.skipped import Skipped
 from hsrl_processing.formats.stray_times import stray_times
 from hsrl_processing.inspection.kinds import identify
 from hsrl_processing.plots.recording import Recording, period
@@ -28,7 +28,7 @@ OpenRecording = Callable[[datetime | None, datetime | None], Recording]
 
 
 def gather(
-    given: Sequence[Path], kinds: Collection[str], skipped: SkippedFiles, *, raw_only: bool
+    given: Sequence[Path], kinds: Collection[str], skipped: Skipped, *, raw_only: bool
 ) -> dict[Path, str]:
     """Each file with its kind. A folder gives its products or, if it has none, its raw files.
 
@@ -56,7 +56,7 @@ def gather(
 
 
 def _products_or_raw(
-    paths: Sequence[Path], skipped: SkippedFiles, *, raw_only: bool, named: bool = False
+    paths: Sequence[Path], skipped: Skipped, *, raw_only: bool, named: bool = False
 ) -> dict[Path, str]:
     damaged: set[Path] = set()
 
@@ -84,7 +84,7 @@ def _products_or_raw(
 
 
 def raw_files_by_time(
-    paths: Collection[Path], timezone: str, wanted: Callable[[RawHeader], bool], skipped: SkippedFiles
+    paths: Collection[Path], timezone: str, wanted: Callable[[RawHeader], bool], skipped: Skipped
 ) -> dict[Path, RawHeader]:
     """Each file's last wanted header, oldest first. Files whose date lies far from the rest are left out."""
     last: dict[Path, RawHeader] = {}

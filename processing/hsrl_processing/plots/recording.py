@@ -16,7 +16,7 @@ from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.formats.product.file import ProductFile
 from hsrl_processing.formats.product.series import read_products
-from hsrl_processing.formats.skipped import SkippedFiles
+from hsrl_processing.formats.skipped import Skipped
 from hsrl_processing.plots.style import measured_only
 from hsrl_processing.variables import VARIABLES
 
@@ -71,7 +71,7 @@ def period(start_s: float, stop_s: float) -> str:
 
 
 def open_products(
-    paths: Sequence[Path], start: datetime | None, end: datetime | None, skipped: SkippedFiles | None = None
+    paths: Sequence[Path], start: datetime | None, end: datetime | None, skipped: Skipped | None = None
 ) -> Recording:
     """With `skipped`, a damaged file is named there and left out."""
     damaged: set[Path] = set()

@@ -15,7 +15,7 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.averaging import segment_means
 from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.formats.raw import RawHeader, read_profiles
-from hsrl_processing.formats.skipped import SkippedFiles
+from hsrl_processing.formats.skipped import Skipped
 from hsrl_processing.inspection.traces import CLOSE_UP_BINS, RawSignal, recorder_setup
 from hsrl_processing.plots import style
 from hsrl_processing.plots.figure import drawing
@@ -42,7 +42,7 @@ def latest_profiles(
     start: datetime | None,
     end: datetime | None,
     time: datetime | None,
-    skipped: SkippedFiles,
+    skipped: Skipped,
 ) -> LatestProfiles:
     """The profile at `time`, or else the last profiles of the period that were recorded alike.
 

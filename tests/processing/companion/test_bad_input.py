@@ -39,7 +39,7 @@ def test_a_halo_folder(tmp_path, caplog):
     result = invoke("retrieve", "doppler", tmp_path / "day", "--min-range", 0, "-o", tmp_path / "out.nc")
     found = read_retrieval(tmp_path / "out.nc")
     assert [f"{time:%y%m%d %H}" for time in found.times] == ["240101 23", "240102 00", "240102 23"]
-    assert result.stdout.splitlines()[-1] == "Skipped 3 files, 1 ray, 2 profiles"
+    assert result.stdout.splitlines()[-1] == "Skipped 3 unusable files, 1 ray, 2 profiles"
     for name in (
         "20240102_23.hpl: skipped 1 ray",
         "1970-01-01",
@@ -60,7 +60,7 @@ def test_a_folder_of_profiles_with_a_stray_file_and_a_stray_date(tmp_path, count
     (tmp_path / "in/README").write_text("Measured on the roof.\n")
     result = invoke("retrieve", "fernald", tmp_path / "in", *GREEN, "-o", tmp_path / "out.nc")
     assert f"{read_retrieval(tmp_path / 'out.nc').times[0]:%F %T}" == "2021-10-20 04:00:30"
-    assert result.stdout.splitlines()[-1] == "Skipped 1 file, 1 profile"
+    assert result.stdout.splitlines()[-1] == "Skipped 1 unusable file, 1 profile"
     assert "README" in caplog.text and "c.nc: skipped 1 profile: dated 1970-01-01" in caplog.text
 
 
@@ -92,7 +92,7 @@ def test_a_cut_licel_file_costs_no_other(reference_data, tmp_path, caplog):
     (tmp_path / "RM1261600.999").write_bytes(files[0].read_bytes()[:30000])
     words = ("fernald", *files, "--channel", "BT0", "--lidar-ratio", 50, "--reference", 6000, 9000)
     result = invoke("retrieve", *words, tmp_path / "RM1261600.999", "-o", tmp_path / "out.nc")
-    assert result.stdout.splitlines()[-1] == "Skipped 1 file" and "RM1261600.999" in caplog.text
+    assert result.stdout.splitlines()[-1] == "Skipped 1 unusable file" and "RM1261600.999" in caplog.text
     whole = retrieve(tmp_path / "whole.nc", *words).values["backscatter"]
     np.testing.assert_array_equal(read_retrieval(tmp_path / "out.nc").values["backscatter"], whole)
 
@@ -109,7 +109,7 @@ def test_compare_keeps_what_is_sound(tmp_path, caplog):
     result = invoke("compare", "aeronet", tmp_path, "--json", "--confidence", 1)
     report = json.loads(result.stdout)["optical_depth"]
     assert (report["n"], report["bias"]) == (4, pytest.approx(0.01))
-    assert result.stderr.splitlines()[-1] == "Skipped 1 row, 2 files"
+    assert result.stderr.splitlines()[-1] == "Skipped 2 unusable files, 1 row"
     assert all(name in caplog.text for name in ("plot.png", "cut.nc", "line 7"))
 
 

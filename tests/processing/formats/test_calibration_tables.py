@@ -169,3 +169,10 @@ def test_a_row_with_a_fill_value_is_left_out(saved, fill):
     percent = np.where(np.arange(len(RANGES)) == 10, fill, 100 * OVERLAPS)
     overlap = read_overlap(saved(table("range,overlap (%)", RANGES, percent)))
     np.testing.assert_allclose([overlap.range_m, overlap.value], np.delete([RANGES, OVERLAPS], 10, axis=1))
+
+
+@pytest.mark.parametrize("damage", ["900,#DIV/0!", "900,0.9,0.9", "x900,0.9"])
+def test_a_damaged_row_costs_only_itself(saved, caplog, damage):
+    rows = [f"{range_m},{range_m / 1000}" for range_m in range(100, 900, 100)]
+    overlap = read_overlap(saved("\n".join(["range_m,overlap", *rows, damage, "1000,1", ""])))
+    assert overlap.range_m.tolist() == [*range(100, 900, 100), 1000] and "line 10" in caplog.text

@@ -1,5 +1,6 @@
 """Weather models in place of a radiosonde. The files are written here, after their published layouts."""
 
+import tracemalloc
 from datetime import UTC, datetime, timedelta
 
 import h5netcdf
@@ -7,13 +8,20 @@ import numpy as np
 import pytest
 from scipy.io import netcdf_file
 
+from hsrl_drivers.simulated.lidar import Lidar
+from hsrl_drivers.simulated.sky import Scene
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.foreign_netcdf import open_netcdf
+from hsrl_processing.formats.licel import write_licel
+from hsrl_processing.formats.product.series import read_products
 from hsrl_processing.formats.sounding import read_sounding
 from hsrl_processing.formats.station_files import StationFiles
 from hsrl_processing.inspection.kinds import identify
 from hsrl_processing.inspection.summaries import summarise
 from hsrl_processing.physics.atmosphere import geometric_altitude, pressure_and_temperature
 from hsrl_processing.settings import ScienceSettings
+from tests.support import made_up, simulated
+from tests.support.commands import invoke, retrieve
 from tests.support.file_contents import HECTOPASCALS, HEIGHTS, KELVIN
 
 MIDNIGHT = datetime(2024, 3, 25, tzinfo=UTC)
@@ -126,6 +134,50 @@ def test_era5_at_the_sites_grid_point(tmp_path, old):
         np.testing.assert_allclose(found.pressure_pa, 100 * HECTOPASCALS)
     summary = summarise(path, identify(path), "UTC")
     assert (len(summary["ascents"]), "centre of the grid" in summary["notes"][0]) == (4, True)
+
+
+def test_retrieve_takes_the_grid_point_from_a_licel_header(tmp_path):
+    (block,) = simulated.blocks(Lidar(Scene([]), bins=300, bin_width_m=60), MIDNIGHT, 1, shots=1200)
+    words = ("--channel", "BT0", "--lidar-ratio", 50, "--reference", 3000, 5000)
+    words += ("--sounding", era5(tmp_path / "era5.nc", old=True))
+    air = []
+    for latitude in (52, 49):
+        site = made_up.SITE.model_copy(update={"latitude": latitude, "longitude": -12, "altitude_m": 0})
+        write_licel(path := tmp_path / f"at_{latitude}", block.profiles[0], site)
+        air.append(retrieve(tmp_path / "out.nc", "fernald", path, *words).values["molecular_backscatter"])
+    assert air[0][0, 0] / air[1][0, 0] == pytest.approx((KELVIN[0] + 2) / (KELVIN[0] - 4), abs=1e-3)
+
+
+def test_heights_above_ground_give_the_true_backscatter(reference_data, tmp_path):
+    case = reference_data / "cases/sounding_above_ground"
+    invoke("process", case / "raw", "--config", case / "site.toml", "--output", tmp_path / "p.nc")
+    found = read_products(tmp_path / "p.nc")
+    backscatter = found.values["backscatter"][0]
+    assert backscatter[(found.range_m > 600) & (found.range_m < 1200)].mean() == pytest.approx(3e-6, rel=0.02)
+    assert abs(np.nanmean(backscatter[(found.range_m > 2000) & (found.range_m < 6000)])) < 2e-8
+
+
+@pytest.mark.parametrize("records", [None, 40])
+def test_a_large_classic_grid_is_not_loaded_whole(tmp_path, records):
+    grid = np.arange(40 * 3 * 200 * 200, dtype=np.float32).reshape(40, 3, 200, 200)
+    with netcdf_file(path := tmp_path / "grid.nc", "w") as file:
+        for name, size in zip("tlyx", (records, *grid.shape[1:]), strict=True):
+            file.createDimension(name, size)
+        file.createVariable("time", "i", ("t",))[:] = np.arange(40)
+        file.createVariable("grid", "f", tuple("tlyx"))[:] = grid
+    tracemalloc.start()
+    try:
+        with open_netcdf(path) as variables:
+            column = variables["grid"].data[:, :, 7, 9]
+            peak = tracemalloc.get_traced_memory()[1]
+            np.testing.assert_array_equal(variables["grid"].numbers(), grid)
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_array_equal(column, grid[:, :, 7, 9])
+    assert peak < grid.nbytes / 5
+    path.write_bytes(path.read_bytes()[:-1000])
+    with pytest.raises(FormatError), open_netcdf(path):
+        pass
 
 
 def test_era5_without_its_geopotential_says_so(tmp_path):

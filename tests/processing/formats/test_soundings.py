@@ -116,9 +116,19 @@ def test_igra_fills_heights_and_passes_over_an_ascent_of_wind_alone(saved, conte
     assert read_sounding(saved(content), utc(2020, 3, 2, 22)).time == third.time == utc(2020, 3, 3, 0)
 
 
-def test_a_cut_igra_ascent_or_zip_is_refused(saved):
-    with pytest.raises(FormatError, match="claims 5 levels, and 3 follow"):
-        read_sounding(saved("\n".join(IGRA.split("\n")[:4])))
+def test_a_cut_or_garbled_igra_ascent_keeps_its_other_levels(saved, caplog):
+    lines, whole = IGRA.split("\n")[:6], read_sounding(saved(IGRA))
+    cut = read_sounding(saved("\n".join(lines[:5])))
+    assert "claims 5 levels, and 4 follow" in caplog.text
+    garbled = read_sounding(saved("\n".join([*lines[:5], lines[5][:12] + "xx" + lines[5][14:]])))
+    assert "1 of 5 levels were left out" in caplog.text
+    for found in (cut, garbled):
+        np.testing.assert_array_equal(levels(found), levels(whole)[:-1])
+
+
+def test_an_igra_ascent_with_too_many_levels_or_a_cut_zip_is_refused(saved):
+    with pytest.raises(FormatError, match="claims 5 levels, and 6 follow"):
+        read_sounding(saved("\n".join([*IGRA.split("\n")[:6], IGRA.split("\n")[5]])))
     with pytest.raises(FormatError, match="damaged or cut short"):
         read_sounding(saved(zipped(IGRA)[:-30]))
 

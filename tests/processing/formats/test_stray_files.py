@@ -87,7 +87,7 @@ def test_a_plot_of_raw_files_skips_the_bad_ones(folder, site, tmp_path, caplog):
     arguments = ("--config", site, "--kind", "rayleigh", "--output", tmp_path / "fit.svg")
     invoke("plot", *sorted(folder.iterdir()), *arguments)
     assert "2025-06-01" in (tmp_path / "fit.svg").read_text()
-    assert all(f"Skipped {words}" in caplog.text for words in ("1 damaged", "2 misdated", "1 stray"))
+    assert "Skipped 1 damaged file, 2 misdated files, 1 stray file" in caplog.text
 
 
 def test_inspect_lists_a_folder(folder):
@@ -115,6 +115,14 @@ def test_exported_files_keep_their_flags(site, profiles, tmp_path):
     assert exported["block_quality"][1] & BlockQuality.CALIBRATING
     for name in ("block_quality", "backscatter", "particle_depolarization"):
         np.testing.assert_allclose(exported[name], direct[name], rtol=1e-5)
+
+
+def test_exported_times_are_not_shifted_by_the_sites_time_zone(profiles, tmp_path):
+    site = made_up.SITE.model_copy(update={"timezone": "Asia/Tokyo"})
+    for condition in (Condition.NORMAL, Condition.UNLOCKED):
+        (path := tmp_path / "a").write_bytes(encode_licel(replace(profiles[0], condition=condition), site))
+        (found,) = read_licel(path, site.timezone)
+        assert (found.start, found.condition) == (profiles[0].start, condition)
 
 
 def test_an_older_export_counts_as_calibration_but_another_stations_x_files_do_not(

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.skipped import counting_skipped
 from hsrl_processing.formats.table import read_table, reader
 from hsrl_processing.formats.table.columns import split_title
 from hsrl_processing.formats.table.times import parse_time, read_times
@@ -69,6 +70,18 @@ def test_a_series_of_times_and_one_number(saved, missing):
 def test_a_row_of_units_may_hold_a_one(saved):
     table = read_table(saved("range,overlap\nkm,1\n0.1,0.5\n0.2,0.9\n"))
     assert [(column.name, column.unit) for column in table.columns] == [("range", "km"), ("overlap", "")]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#WERT!", "-Inf", "4x"])
+@pytest.mark.parametrize("column", [0, 1])
+@pytest.mark.parametrize("row", [0, 4, 9])
+def test_a_garbled_cell_is_named_and_the_rest_kept(saved, caplog, cell, column, row):
+    expected = np.arange(30.0).reshape(10, 3) + 0.5
+    cells = expected.astype(str)
+    cells[row, column], expected[row, column] = cell, np.nan
+    table = read_table(saved("a,b,c\n" + "".join(",".join(line) + "\n" for line in cells)))
+    np.testing.assert_array_equal([one.numbers() for one in table.columns], expected.T)
+    assert f"skipped 1 cell: line {row + 2}" in caplog.text
 
 
 def test_a_header_may_title_columns_by_number(saved):
@@ -177,14 +190,15 @@ def test_two_downloads_may_be_joined(saved):
 
 
 @pytest.mark.parametrize(("delimiter", "mark"), [",.", ";,", " .", "\t,"])
-def test_a_table_of_many_chunks_keeps_its_values_and_line_numbers(saved, monkeypatch, delimiter, mark):
+def test_many_chunks_keep_their_values_and_line_numbers(saved, monkeypatch, caplog, delimiter, mark):
     monkeypatch.setattr(reader, "_CHUNK_CHARACTERS", 200)
     rows = [f"{n}{delimiter}{-n / 8:.3f}".replace(".", mark) for n in range(500)]
     rows[200:200] = ["", "# a remark"]
     text = f"a{delimiter}b\n" + "\n".join(rows) + "\n"
     assert numbers(saved(text)) == [list(range(500)), [-n / 8 for n in range(500)]]
-    with pytest.raises(FormatError, match=r"line 404, column 'a': '4x0'"):
-        numbers(saved(text.replace("\n400", "\n4x0")))
+    with counting_skipped() as skipped:
+        assert np.isnan(numbers(saved(text.replace("\n400", "\n4x0")))[0][400])
+    assert "line 404, column 'a': '4x0'" in caplog.text and skipped.summary() == "Skipped 1 cell"
 
 
 def test_memory_is_in_proportion_to_a_table_and_small_for_an_oversized_one(saved, monkeypatch):

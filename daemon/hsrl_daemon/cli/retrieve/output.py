@@ -9,9 +9,9 @@ import numpy as np
 import typer
 
 from hsrl_processing.companion.formats.retrieval_file import Retrieval, write_retrieval
-from hsrl_processing.companion.skipping import counting_skipped
 from hsrl_processing.companion.variables import RETRIEVAL_VARIABLES, RetrievalQuality
 from hsrl_processing.errors import HsrlError
+from hsrl_processing.formats.skipped import counting_skipped
 
 _SUSPECT_SHARE = 0.1
 """Noise alone makes far fewer of the retrieved bins negative than this."""
@@ -33,11 +33,11 @@ def refuse_to_overwrite(outputs: Iterable[Path], overwrite: bool, context: typer
 
 def sum_up_at_the_end(context: typer.Context, *, to_stderr: bool = False) -> None:
     """Count what is skipped from here on, and give the sum as the command's last line."""
-    tally = context.with_resource(counting_skipped())
+    skipped = context.with_resource(counting_skipped())
 
     def sum_up() -> None:
-        if tally.skipped:
-            typer.echo(f"Skipped {tally}", err=to_stderr)
+        if summary := skipped.summary():
+            typer.echo(summary, err=to_stderr)
 
     context.call_on_close(sum_up)
 

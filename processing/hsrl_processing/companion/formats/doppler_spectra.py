@@ -19,9 +19,9 @@ from hsrl_processing.companion.formats.profile_series import (
 )
 from hsrl_processing.companion.formats.tables import reported
 from hsrl_processing.companion.measured import mean_of_measured
-from hsrl_processing.companion.skipping import skip_parts
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.foreign_netcdf import is_netcdf, open_netcdf
+from hsrl_processing.formats.skipped import skip_parts
 from hsrl_processing.formats.table import Table, read_table
 from hsrl_processing.formats.table.columns import HERTZ
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.companion.skipping import skip_parts, warn
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.skipped import skip_parts, warn
 from hsrl_processing.formats.text import HEAD_BYTES, decode, open_input, text_lines
 
 MAX_FILE_BYTES = 256 * 2**20

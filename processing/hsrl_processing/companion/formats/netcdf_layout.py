@@ -15,9 +15,9 @@ from hsrl_processing.companion.formats.profile_series import (
     is_altitude,
     without_fill_values,
 )
-from hsrl_processing.companion.skipping import skip_parts, warn
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.foreign_netcdf import NetcdfVariable
+from hsrl_processing.formats.skipped import skip_parts, warn
 from hsrl_processing.formats.table.columns import split_title
 
 _ALTITUDE_NAMES = ("station_altitude", "site_altitude", "altitude", "alt", "elevation")

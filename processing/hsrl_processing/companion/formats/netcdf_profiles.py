@@ -14,9 +14,9 @@ from hsrl_processing.companion.formats.profile_series import (
     is_range_corrected,
     without_fill_values,
 )
-from hsrl_processing.companion.skipping import skip_parts, warn
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.foreign_netcdf import NetcdfVariable, open_netcdf
+from hsrl_processing.formats.skipped import skip_parts, warn
 
 _MAX_CHANNELS = 1000
 """A longer dimension holds no channels, and listing it would cost memory."""

@@ -24,11 +24,11 @@ from hsrl_processing.companion.formats.profile_series import (
 )
 from hsrl_processing.companion.formats.retrieval_file import read_retrieval
 from hsrl_processing.companion.formats.tables import reported
-from hsrl_processing.companion.skipping import largest_group, read_each
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.foreign_netcdf import is_netcdf
 from hsrl_processing.formats.hdf5 import stored_format
 from hsrl_processing.formats.product.series import read_products
+from hsrl_processing.formats.skipped import largest_group, read_each
 from hsrl_processing.formats.table import Table, read_table
 
 _SAME_SITE_M = 50.0

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hsrl_processing.arrays import Floats, Mask
-from hsrl_processing.companion.skipping import skip_parts
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.skipped import skip_parts
 
 RANGE_NAMES = ("range", "rangebin", "distance", "height", "altitude", "alt", "z", "r")
 """In order of preference."""

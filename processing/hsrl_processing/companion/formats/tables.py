@@ -6,13 +6,11 @@ from contextlib import suppress
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.companion.skipping import skip_parts, warn
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.skipped import skip_parts, warn
 from hsrl_processing.formats.table import Table, TableColumn
+from hsrl_processing.formats.table.columns import MOST_DAMAGED
 from hsrl_processing.formats.table.times import parse_time, read_times
-
-_MOST_UNDATED = 0.2
-"""If a larger share of the times cannot be read, their form has been misread, and the table is refused."""
 
 
 def reported(table: Table) -> Table:
@@ -31,7 +29,7 @@ def table_times(table: Table) -> Floats:
         cause = "the date is blank"
     except FormatError as error:
         time_s, cause = np.array(list(_row_by_row(dates, clock))), error.cause
-        if np.isnan(time_s).all() or np.isnan(time_s).sum() > max(1, _MOST_UNDATED * time_s.size):
+        if np.isnan(time_s).all() or np.isnan(time_s).sum() > max(1, MOST_DAMAGED * time_s.size):
             raise
     skip_parts(table.path, int(np.isnan(time_s).sum()), "row", cause)
     return time_s

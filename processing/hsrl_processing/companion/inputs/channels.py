@@ -17,10 +17,10 @@ from hsrl_processing.companion.inputs.intervals import Interval, soundings
 from hsrl_processing.companion.inputs.options import ChannelChoice, InputOptions
 from hsrl_processing.companion.inputs.sources import ProfileFiles, RawFiles
 from hsrl_processing.companion.measured import mean_of_measured
-from hsrl_processing.companion.skipping import warn
 from hsrl_processing.errors import FormatError, HsrlError
 from hsrl_processing.formats.calibration_tables import read_overlap
 from hsrl_processing.formats.raw import raw_format
+from hsrl_processing.formats.skipped import warn
 from hsrl_processing.physics.atmosphere import STANDARD_ATMOSPHERE, Air, molecular_air, molecular_return
 from hsrl_processing.station import Sounding
 

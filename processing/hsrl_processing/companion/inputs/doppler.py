@@ -21,8 +21,8 @@ from hsrl_processing.companion.methods.spectra import (
     gate_noise,
     heterodyne_efficiency,
 )
-from hsrl_processing.companion.skipping import largest_group, read_each, skip_file, skip_parts, warn
 from hsrl_processing.errors import FormatError, HsrlError
+from hsrl_processing.formats.skipped import largest_group, read_each, skip_file, skip_parts, warn
 
 _OTHER_HALO_FILE = re.compile(r"(?i)(^|[-_])(background|processed_wind_profile|system_parameters|time_sync)")
 """The names of what the instrument writes beside its rays."""

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from hsrl_processing.companion.skipping import skip_file
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.folders import find_files
+from hsrl_processing.formats.skipped import skip_file
 
 _SOUGHT_BELOW = (".nc", ".nc4", ".cdf", ".h5", ".hpl")
 

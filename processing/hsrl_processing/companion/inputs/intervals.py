@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from hsrl_processing.arrays import Floats
 from hsrl_processing.companion.formats.profile_series import ProfileSeries
 from hsrl_processing.companion.measured import mean_of_measured
-from hsrl_processing.companion.skipping import skip_parts
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.skipped import skip_parts
 from hsrl_processing.formats.sounding import Place, SoundingCatalogue
 from hsrl_processing.formats.stray_times import EARLIEST_TRUE_TIME, stray_times
 from hsrl_processing.station import Sounding

@@ -12,11 +12,11 @@ from hsrl_processing.companion.formats.profile_series import SAME_DIRECTION_DEG,
 from hsrl_processing.companion.inputs.intervals import into_intervals
 from hsrl_processing.companion.inputs.options import ChannelChoice, InputOptions
 from hsrl_processing.companion.measured import Measured, mean_of_measured, noise_from_scatter
-from hsrl_processing.companion.skipping import largest_group, read_each, skip_parts, warn
 from hsrl_processing.errors import ConfigError, FormatError
 from hsrl_processing.formats.dark import read_dark
 from hsrl_processing.formats.hdf5 import stored_format
 from hsrl_processing.formats.raw import read_headers, read_profiles
+from hsrl_processing.formats.skipped import largest_group, read_each, skip_parts, warn
 from hsrl_processing.formats.sounding import Place
 from hsrl_processing.preprocessing import correct_channel, subtract_background
 from hsrl_processing.preprocessing.datasets import find_trace

@@ -15,6 +15,8 @@ MAX_DATASETS = 256
 MAX_BINS = 2**20
 MAX_DURATION = timedelta(days=1)
 """These three are far beyond any recorder. A header that claims more is damaged."""
+UTC_MARK = " timezone=UTC"
+"""Ends the first line of a file that was exported at a station whose other files are in local time."""
 
 Mode = Literal["analog", "photon", "analog_squared", "photon_squared", "power", "overflow"]
 MODES: tuple[Mode, ...] = ("analog", "photon", "analog_squared", "photon_squared", "power", "overflow")
@@ -110,6 +112,8 @@ def parse_header(lines: Iterator[str], zone: ZoneInfo) -> LicelHeader:
         descriptors = [descriptor] + [next(lines) for _ in range(_dataset_count(lasers) - 1)]
     except StopIteration:
         raise ValueError("the file is cut short within its header") from None
+    if name.rstrip().endswith(UTC_MARK):
+        name, zone = name.rstrip().removesuffix(UTC_MARK), ZoneInfo("UTC")
     fields = location.groups()
     start, stop = _to_utc(_time(fields[1:7]), _time(fields[7:13]), zone)
     position, datasets = _position(fields[13]), _datasets(tuple(descriptors))

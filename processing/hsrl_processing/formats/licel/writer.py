@@ -5,7 +5,7 @@ import unicodedata
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from hsrl_processing.formats.licel.header import MODES
+from hsrl_processing.formats.licel.header import MODES, UTC_MARK
 from hsrl_processing.profile import Profile, Trace
 from hsrl_processing.settings.instrument import Site
 
@@ -33,10 +33,11 @@ def write_licel(path: Path, profile: Profile, site: Site) -> None:
 
 
 def encode_licel(profile: Profile, site: Site) -> bytes:
-    # The format has no place for the instrument's condition. Other readers pass over the first line's rest.
+    # The format has no place for the condition or the zone. Other readers pass over the first line's rest.
     condition = f" condition={int(profile.condition)}" if profile.condition else ""
+    zone = UTC_MARK if site.timezone != "UTC" else ""
     lines = [
-        licel_name(profile) + condition,
+        licel_name(profile) + condition + zone,
         _location(profile, site),
         _lasers(profile),
         *map(_descriptor, profile.traces),

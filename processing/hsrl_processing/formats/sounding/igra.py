@@ -10,6 +10,7 @@ import numpy as np
 
 from hsrl_processing.formats.sounding.ascent import Ascent
 from hsrl_processing.formats.sounding.levels import Levels
+from hsrl_processing.formats.table.columns import MOST_DAMAGED
 
 _HEADER = re.compile(r"#\w{11} (\d{4}) (\d\d) (\d\d) (\d\d) (\d\d)(\d\d) +(\d+) ")
 _PRESSURE_PA, _HEIGHT_M, _TENTHS_OF_CELSIUS = slice(9, 15), slice(16, 21), slice(22, 27)
@@ -57,9 +58,18 @@ def _refuse(header: str) -> Levels:
 
 
 def _levels(lines: list[str], claimed: int) -> Levels:
-    if len(lines) != claimed or not lines:
-        raise ValueError(f"its header claims {claimed} levels, and {len(lines)} follow")
-    values = np.array([_level(line) for line in lines], dtype=np.float64)
+    """More lines than claimed are refused, since they may be those of an ascent that lost its header."""
+    counted = f"its header claims {claimed} levels, and {len(lines)} follow"
+    if len(lines) > claimed or not lines:
+        raise ValueError(counted)
+    notes = [counted] if len(lines) < claimed else []
+    read = [_level(line) for line in lines]
+    if damaged := read.count(None):
+        cause = f"the level {lines[read.index(None)].strip()[:60]!r} is damaged"
+        if damaged == len(lines) or damaged > max(1, MOST_DAMAGED * len(lines)):
+            raise ValueError(cause)
+        notes.append(f"{cause}; {damaged} of {len(lines)} levels were left out")
+    values = np.array(list(filter(None, read)), dtype=np.float64)
     pressure, height, temperature = np.where(np.isin(values, _MISSING), np.nan, values).T
     # Many stations give heights only at the standard pressures.
     known = np.flatnonzero((pressure > 0) & np.isfinite(height))
@@ -68,13 +78,14 @@ def _levels(lines: list[str], claimed: int) -> Levels:
         known = known[np.argsort(pressure[known])]
         places = np.log(pressure[unknown]), np.log(pressure[known])
         height[unknown] = np.interp(*places, height[known], left=np.nan, right=np.nan)
-    return Levels(height, pressure / 100, temperature / 10, geopotential=True)
+    return Levels(height, pressure / 100, temperature / 10, geopotential=True, notes=tuple(notes))
 
 
-def _level(line: str) -> tuple[int, int, int]:
+def _level(line: str) -> tuple[int, int, int] | None:
+    """None if the line is cut or garbled."""
+    if len(line.rstrip()) < _TENTHS_OF_CELSIUS.stop:
+        return None
     try:
-        if len(line.rstrip()) < _TENTHS_OF_CELSIUS.stop:
-            raise ValueError
         return int(line[_PRESSURE_PA]), int(line[_HEIGHT_M]), int(line[_TENTHS_OF_CELSIUS])
     except ValueError:
-        raise ValueError(f"the level {line.strip()[:60]!r} is damaged") from None
+        return None

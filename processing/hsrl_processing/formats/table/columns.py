@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +12,13 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import FormatError
+from hsrl_processing.formats.skipped import skip_parts
 from hsrl_processing.formats.table.cells import Cells
 from hsrl_processing.formats.table.numbers import bare_numbers, decimal_mark, is_missing, is_number, to_number
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+MOST_DAMAGED = 0.2
+"""With a larger share of damaged rows or cells, the layout has probably been misread."""
 
 _UNIT_SPELLINGS = {
     "m": "m meter meters metre metres masl magl",
@@ -87,16 +91,25 @@ class TableColumn:
         return split_title(self.title)[1]
 
     def numbers(self) -> Floats:
-        """The values, with NaN for a blank or a word such as NA."""
+        """The values, with NaN for a blank or a word such as NA. A few garbled cells are named and NaN."""
         mark = decimal_mark(self.cells.chunks) or self.table_mark
         values, first = np.empty(len(self.cells)), 0
+        garbled = array("I")
         for chunk in self.cells.chunks:
             part = bare_numbers(chunk, mark)
             if part is None:
-                cells = enumerate(chunk.split("\n"), first)
-                part = np.array([self._number(row, cell, mark) for row, cell in cells])
+                found = [self._number(row, cell, mark) for row, cell in enumerate(chunk.split("\n"), first)]
+                garbled.extend(row for row, value in enumerate(found, first) if value is None)
+                part = np.array(found, dtype=np.float64)
             values[first : first + len(part)] = part
             first += len(part)
+            if len(garbled) > MOST_DAMAGED * len(values):
+                break
+        if garbled:
+            error = self.error(garbled[0], "is not a number")
+            if len(garbled) > MOST_DAMAGED * (len(garbled) + np.isfinite(values[:first]).sum()):
+                raise error
+            skip_parts(self.path, len(garbled), "cell", error.cause)
         return values
 
     def converted(self, factors: Mapping[str, float]) -> Floats:
@@ -110,13 +123,15 @@ class TableColumn:
         column = f", column {self.title!r}" if self.title else ""
         return FormatError(self.path, f"line {self.lines[row]}{column}: {self.cells[row][:40]!r} {cause}")
 
-    def _number(self, row: int, cell: str, mark: str | None) -> float:
+    def _number(self, row: int, cell: str, mark: str | None) -> float | None:
+        """None for a garbled cell."""
         if is_missing(cell):
             return math.nan
         value = to_number(cell, mark or ".")
+        if value is None and is_number(cell):
+            raise self.error(row, "has another decimal mark than the rest of its column")
         if value is None:
-            mixed = "has another decimal mark than the rest of its column"
-            raise self.error(row, mixed if is_number(cell) else "is not a number")
+            return None
         if mark is None and value != to_number(cell, ","):
             raise self.error(row, "may hold a decimal mark or a thousands separator; save without the latter")
         if math.isinf(value):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hsrl_processing.errors import FormatError
 from hsrl_processing.formats.table.cells import Cells, is_content, split_cells, split_lines
-from hsrl_processing.formats.table.columns import Table, TableColumn
+from hsrl_processing.formats.table.columns import MOST_DAMAGED, Table, TableColumn
 from hsrl_processing.formats.table.layout import Layout, find_layout
 from hsrl_processing.formats.table.numbers import decimal_mark, is_missing, is_number
 from hsrl_processing.formats.text import MAX_FILE_BYTES, open_input, read_text
@@ -22,8 +22,6 @@ _CHUNK_CHARACTERS = 2**17
 _TOTAL = re.compile(r"[\s\"]*(total|sum|mean|average)\b", re.IGNORECASE)
 _ROWS_OF_FIXED_FORMAT = 40
 """If so many rows have the same number of decimals, a last one with fewer was cut."""
-_MOST_DAMAGED = 0.2
-"""With a larger share of damaged rows, the layout has probably been misread."""
 
 Keep = Callable[[str], bool]
 
@@ -149,7 +147,7 @@ class _Rows:
             self._add_line_by_line(chunk, first)
 
     def notes(self) -> tuple[str, ...]:
-        if self.damaged > max(1, _MOST_DAMAGED * len(self.lines)) or (self.damaged and not self.lines):
+        if self.damaged > max(1, MOST_DAMAGED * len(self.lines)) or (self.damaged and not self.lines):
             raise FormatError(self._path, self._first_damage)
         others = f", as were {self.damaged - 1} more damaged lines" if self.damaged > 1 else ""
         return (f"{self._first_damage}. It was left out{others}",) if self.damaged else ()
