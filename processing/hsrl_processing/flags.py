@@ -52,6 +52,7 @@ class BlockQuality(IntFlag):
     DEAD_CHANNEL = 32768
     CALIBRATION_SUSPECT = 65536
     HELD = 131072
+    WRONG_ZERO_BIN = 262144
 
 
 def flag_names(flags: IntFlag) -> list[str]:

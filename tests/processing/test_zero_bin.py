@@ -10,6 +10,8 @@ from hsrl_drivers.clock import SystemClock
 from hsrl_drivers.simulated import Flaws, Layer, Lidar, Scene
 from hsrl_drivers.simulated.lidar import Beam
 from hsrl_processing.calibration.zero_bin import check_zero_bins, zero_bin_mistakes
+from hsrl_processing.flags import BlockQuality
+from hsrl_processing.pipeline import Pipeline
 from hsrl_processing.profile import Block
 from hsrl_processing.settings.instrument import Channel, Channels
 from tests.support import simulated
@@ -71,6 +73,16 @@ def test_a_dark_profile_says_nothing():
 def test_without_a_pulse_a_return_before_the_zero_bin_is_noticed():
     mistakes = zero_bin_mistakes(profiles(outgoing_pulse="absent"), channels(40))
     assert "channels.parallel.zero_bin is 40, but the return of the sky begins well before" in mistakes[0]
+
+
+def test_the_product_of_a_block_with_wrong_ranges_is_flagged(tmp_path):
+    def quality(zero_bin):
+        sky = Block(NIGHT, 120, tuple(profiles(zero_bin=zero_bin, outgoing_pulse="normal")))
+        return Pipeline(station.settings.processing).step(sky, station).block_quality
+
+    station = simulated.station(Lidar(Scene([HAZE]), bins=600), tmp_path)
+    assert BlockQuality.WRONG_ZERO_BIN in quality(4)
+    assert BlockQuality.WRONG_ZERO_BIN not in quality(0)
 
 
 def test_the_service_raises_an_alarm_for_a_lasting_mistake_and_not_for_a_moving_cloud():

@@ -13,6 +13,8 @@ import numpy as np
 from hsrl_processing.calibration.estimate import Estimate
 from hsrl_processing.calibration.in_force import calibrate
 from hsrl_processing.calibration.sky.learning import SkyEvidence, SkyState, observe
+from hsrl_processing.calibration.zero_bin import zero_bin_mistakes
+from hsrl_processing.flags import BlockQuality
 from hsrl_processing.pipeline.state import PipelineState
 from hsrl_processing.preprocessing.block import prepare
 from hsrl_processing.product import Product, blank_values
@@ -77,6 +79,8 @@ class Inverted:
 def correct(block: Block, station: Station, sky: SkyState) -> Corrected:
     # 1. Correct: dead time, dark profile, background and the site file's gains.
     signals = prepare(block, station)
+    if zero_bin_mistakes(block.profiles, station.settings.channels):
+        signals = signals.flagged(BlockQuality.WRONG_ZERO_BIN)
     # 2. Calibrate, first half: what do these signals say about the instrument?
     sky = sky.under(station.settings)
     evidence = observe(sky, signals, station)
