@@ -350,6 +350,17 @@ def test_only_a_rule_deletes_and_a_wild_clock_does_not_hasten_it(tmp_path):
     assert june_days() == [4, 5, 6], "the two days that the rule keeps, and the day of the leap"
 
 
+def test_the_logbook_is_kept_as_long_as_the_products(tmp_path):
+    (tmp_path / "logbook").mkdir()
+    others = ["alpha_20259999.jsonl", "line_search.json"]
+    days = [f"alpha_2025060{day}.jsonl" for day in range(1, 6)]
+    for name in days + others:
+        (tmp_path / "logbook" / name).touch()
+    for rule, kept in (({"keep_raw_days": 1}, days), ({"keep_product_days": 1}, days[2:])):
+        open_archive(tmp_path, **rule).upkeep(NOON + 4 * DAY)
+        assert sorted(path.name for path in (tmp_path / "logbook").iterdir()) == kept + others
+
+
 def test_each_file_is_named_after_the_site_that_its_blocks_name(tmp_path):
     finish(open_archive(tmp_path), block(0))
     renamed = Archive(Storage(directory=tmp_path), SITE.model_copy(update={"name": "Andøya"}))

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from hsrl_daemon.archive.audit import Audit
 from hsrl_daemon.archive.daily import REPLACING, merge_due
-from hsrl_daemon.archive.retention import prune_products, prune_raw
+from hsrl_daemon.archive.retention import prune_logbook, prune_products, prune_raw
 from hsrl_processing.errors import FormatError
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.formats.atomic import TEMPORARY_FILES, make_folder, move, write_atomically
@@ -141,6 +141,7 @@ class Archive:
                 prune_raw(self._raw, self._storage.keep_raw_days, now.date())
             if self._storage.keep_product_days:
                 prune_products(self._products, self._storage.keep_product_days, now.date())
+                prune_logbook(self._storage.directory, self._storage.keep_product_days, now.date())
             wait = timedelta(minutes=0 if flush else self._storage.refresh_minutes)
             for folder in (self._products, self._products / _UNDATED):
                 merge_due(folder, self._site.name, now, wait, self._set_aside)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
+from hsrl_daemon.logbook import day_files
 from hsrl_processing.formats.product.folder import daily_files
 
 
@@ -19,6 +20,15 @@ def prune_raw(folder: Path, keep_days: int, today: date) -> None:
 
 def prune_products(folder: Path, keep_days: int, today: date) -> None:
     for path in expired(daily_files(folder), keep_days, today):
+        path.unlink()
+
+
+def prune_logbook(directory: Path, keep_days: int, today: date) -> None:
+    days = {}
+    for path in day_files(directory):
+        with suppress(ValueError):
+            days[path] = date.fromisoformat(path.stem[-8:])
+    for path in expired(days, keep_days, today):
         path.unlink()
 
 

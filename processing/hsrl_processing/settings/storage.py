@@ -29,5 +29,5 @@ class Storage(Section):
     keep_product_days: int | None = Field(
         None,
         ge=1,
-        description="Delete daily product files beyond this many days of data. Left out: keep all.",
+        description="Delete product files and logbooks beyond this many days of data. Left out: keep all.",
     )
