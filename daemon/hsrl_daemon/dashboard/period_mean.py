@@ -23,7 +23,7 @@ from hsrl_daemon.events import timestamp
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality, FeatureClass
-from hsrl_processing.plots.style import HEADLINE, SCALES, grade, measured_only
+from hsrl_processing.plots.style import HEADLINE, SCALES, caveats, grade, measured_only
 from hsrl_processing.retrieval.extinction.method import extinction_method
 from hsrl_processing.settings.processing import Processing
 from hsrl_processing.variables import VARIABLES
@@ -193,6 +193,8 @@ def mean_profile(period: Period) -> MeanProfile:
 
     counts = {"flagged": int((~sound).sum()), "at another zenith angle": int((sound & ~used).sum())}
     notes = [f"Blocks left out as {reason}: {count}." for reason, count in counts.items() if count]
+    if named := caveats(values["block_quality"]):
+        notes.append(named)
     if unsplit:
         notes.append("The random part of some uncertainties is not known, so these do not average down.")
     elif math.isinf(period.pooling_s):

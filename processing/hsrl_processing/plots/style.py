@@ -4,13 +4,15 @@ The colour maps are perceptually uniform, and the class colours are Okabe and It
 readers. Grey is kept for what was not measured.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import Any, Literal
 
 import numpy as np
 
-from hsrl_processing.flags import BlockQuality, FeatureClass, Quality
+from hsrl_processing.flags import BlockQuality, FeatureClass, Quality, flag_names
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,9 @@ _CAVEATS = (
     | BlockQuality.STANDARD_ATMOSPHERE
     | BlockQuality.OLD_SOUNDING
     | BlockQuality.OVERLAP_UNKNOWN
+    | BlockQuality.UNCALIBRATED
 )
+"""A block that lacks so much of its calibration that it is unusable has a further flag."""
 
 
 _NOT_MEASURED = int(Quality.ASSUMED_LIDAR_RATIO | Quality.EXTINCTION_UNSUPPORTED)
@@ -101,3 +105,9 @@ def grade(block_quality: int) -> Grade:
     if block_quality & ~int(_CAVEATS):
         return "flagged"
     return "caveat" if block_quality else "good"
+
+
+def caveats(block_qualities: Iterable[int]) -> str:
+    """A sentence that names the caveats of any of these blocks. It is empty if they have none."""
+    found = _CAVEATS & reduce(or_, map(int, block_qualities), 0)
+    return f"Caveats: {', '.join(flag_names(found))}.".replace("_", " ") if found else ""

@@ -33,6 +33,15 @@ def test_only_the_random_part_averages_down():
         assert relative == pytest.approx([1, 0.01, 0.03, math.hypot(0.01, 0.03)])
 
 
+def test_a_station_that_lacks_a_gain_gets_its_mean_with_a_caveat():
+    made = period(3)
+    made.values["block_quality"][:] = BlockQuality.UNCALIBRATED | BlockQuality.STANDARD_ATMOSPHERE
+    made.values["block_quality"][0] |= BlockQuality.CALIBRATION_SUSPECT | BlockQuality.PARTIAL
+    found = mean_profile(made)
+    assert found.blocks == 2
+    assert "# Caveats: standard atmosphere, uncalibrated.\n" in found.as_csv("alpha")
+
+
 def test_an_uncertainty_whose_parts_are_unknown_does_not_shrink():
     found = mean_profile(period(16, parts={"_uncertainty": 0.05}))
     assert found.means["backscatter"].uncertainty == pytest.approx(1e-7) and "not known" in found.notes[0]
@@ -73,7 +82,7 @@ def test_what_was_not_measured_stays_out():
     made.zenith_deg[:] = [60, 0, 60, 60]
     made.values["quality"][:, 1] = Quality.ASSUMED_LIDAR_RATIO
     found = mean_profile(made)
-    assert (found.blocks, len(found.notes)) == (2, 2) and found.height_m == pytest.approx([0.25, 0.75])
+    assert (found.blocks, len(found.notes)) == (2, 3) and found.height_m == pytest.approx([0.25, 0.75])
     assert found.means["backscatter"].value == pytest.approx(2e-6)
     assert found.means["extinction"].blocks.tolist() == [2, 0]
     assert ",2,,,,,0,,,,,0,0.3," in found.as_csv("alpha").splitlines()[-1]
