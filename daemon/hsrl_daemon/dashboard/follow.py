@@ -87,7 +87,7 @@ def _whole_lines(path: Path, offset: int) -> bytes:
 
 
 async def follow_archive(stations: WatchedSites, folder: ProductFolder, every_s: float) -> None:
-    """Load the last day, and then whatever the broker has not brought."""
+    """Load the last day, and then whatever the broker has not brought, such as a block that has grown."""
     while True:
         try:
             for site, days in (await asyncio.to_thread(folder.days)).items():
@@ -106,14 +106,15 @@ async def follow_archive(stations: WatchedSites, folder: ProductFolder, every_s:
 
 async def _catch_up(station: WatchedSite, site: str, folder: ProductFolder) -> None:
     (start, _), (_, end) = day_span(station.days[-2:][0]), day_span(station.days[-1])
-    if not (times_ms := await asyncio.to_thread(folder.times_ms, site, start, end)):
+    shots = await asyncio.to_thread(folder.shots_by_time_ms, site, start, end)
+    if not (times_ms := list(shots)):
         return
     # Blocks from beyond the station's clock were made under a wrong date, and would displace the present.
     horizon_ms = (station.now_ms or times_ms[-1]) + HISTORY_MS // 24
     times_ms = [each for each in times_ms if each <= horizon_ms]
     missing = [each for each in times_ms if each > times_ms[-1] - HISTORY_MS]
-    while missing := [each for each in missing if station.blocks.lacks(each)]:
+    while missing := [each for each in missing if station.blocks.lacks(each, shots[each])]:
         missing, newest = missing[:-BLOCKS_AT_ONCE], missing[-BLOCKS_AT_ONCE:]
         for block in reversed(await asyncio.to_thread(folder.thinned, site, newest)):
-            if station.blocks.lacks(block.time_ms):
+            if station.blocks.lacks(block.time_ms, block.shots):
                 station.blocks.add(block)

@@ -86,6 +86,10 @@ class ProductFolder:
         times_ms: list[int] = self.read(site, start, end, ()).time.astype(np.int64).tolist()
         return times_ms
 
+    def shots_by_time_ms(self, site: str, start: datetime, end: datetime) -> dict[int, int]:
+        series = self.read(site, start, end, ["shots"])
+        return dict(zip(series.time.astype(np.int64).tolist(), series.values["shots"].tolist(), strict=True))
+
     def thinned(self, site: str, times_ms: list[int]) -> list[ThinnedBlock]:
         """The blocks from the first of these rising times to the last."""
         blocks = []

@@ -53,14 +53,14 @@ class RecentBlocks:
     def at(self, time_ms: int) -> ThinnedBlock | None:
         return self._blocks[time_ms][1] if time_ms in self._blocks else None
 
-    def lacks(self, time_ms: int) -> bool:
-        """Whether a block of this time would be kept."""
+    def lacks(self, time_ms: int, shots: int) -> bool:
+        """Whether a block of this time and this many shots would be kept, and would bring news."""
         if self.latest_ms is None:
             return True
         full = len(self._blocks) == MAX_BLOCKS
         start_ms = next(iter(self._blocks)) if full else self.latest_ms - HISTORY_MS
         held = self.at(time_ms)
-        return time_ms > start_ms and (held is None or held.summary_only)
+        return time_ms > start_ms and (held is None or held.summary_only or held.shots < shots)
 
     def span(self) -> dict[str, int | None]:
         times = self._blocks
@@ -170,9 +170,11 @@ class WatchedSites:
                 station.blocks.add(thin_block(time_ms(block.get("time")), block))
             case "summary":  # on a slow link, a station may send no profiles
                 summary = parse_flat(payload)
-                if station.blocks.at(centre_ms := time_ms(summary.get("time"))) is None:
-                    block = {**summary, "range": [], "altitude_m": station.status.get("altitude_m")}
-                    station.blocks.add(replace(thin_block(centre_ms, block), summary_only=True))
+                block = {**summary, "range": [], "altitude_m": station.status.get("altitude_m")}
+                stand_in = replace(thin_block(time_ms(summary.get("time")), block), summary_only=True)
+                held = station.blocks.at(stand_in.time_ms)
+                if held is None or held.shots < stand_in.shots:
+                    station.blocks.add(stand_in)
             case "event":
                 event = parse_flat(payload)
                 station.events.add(time_ms(event.get("time")), event)

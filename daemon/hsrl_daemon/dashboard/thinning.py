@@ -30,7 +30,7 @@ PANELS = (*HEADLINE, "attenuated_backscatter", "volume_depolarization")
 """The quantities that the page can show against time and height."""
 CURTAIN_FIELDS = (*PANELS, *_CODES)
 PROFILE_FIELDS = (*CURTAIN_FIELDS, "overlap", *(f"{name}_uncertainty" for name in (*HEADLINE, "overlap")))
-SOURCES = (*PROFILE_FIELDS, *_SCALARS, *FALLBACK.values())
+SOURCES = (*PROFILE_FIELDS, *_SCALARS, "shots", *FALLBACK.values())
 """The variables from which a thinned block is made."""
 
 
@@ -44,6 +44,8 @@ class ThinnedBlock:
     step_km: float
     words: NDArray[np.uint16]
     """[field of PROFILE_FIELDS, height]"""
+    shots: int
+    """A block that is made again with late files has more."""
     summary_only: bool = False
     """Its profiles have not come, and the archive may supply them."""
 
@@ -72,7 +74,8 @@ def thin_block(time_ms: int, block: Mapping[str, Any]) -> ThinnedBlock:
         "cloud_base_km": _above_km(block.get("cloud_base_altitude"), block.get("altitude_m")),
         "boundary_layer_km": _above_km(block.get("boundary_layer_height"), 0),
     }
-    return ThinnedBlock(time_ms, about, first_km, step_km * stride, words)
+    shots = int(number(block.get("shots")) or 0)
+    return ThinnedBlock(time_ms, about, first_km, step_km * stride, words, shots)
 
 
 def pack(thinned: Sequence[ThinnedBlock], fields: Sequence[str], max_bins: int, **header: Any) -> bytes:

@@ -74,6 +74,10 @@ async def test_a_station_without_a_broker_is_followed_in_its_folder(stations, tm
         alpha = stations.by_name["alpha"]
         await until(lambda: stations.verdict(alpha).condition == "offline")
         (tmp_path / "state/status.json").write_bytes(status())
+        grown = product(1)  # made again, with files that came late
+        grown.values["shots"][...], grown.values["aerosol_optical_depth"][...] = 1300, 0.209
+        write_products(daily_path(tmp_path / "products", SITE.name, grown.time.date()), SITE, [grown])
+        await until(lambda: held() == [-700, -400, 0, 9])
         store(tmp_path, 0, 1, 2)
         await until(lambda: held()[-1] == 2 and stations.verdict(alpha).condition == "measuring")
         for task in tasks:

@@ -65,7 +65,11 @@ def test_a_summary_stands_in_for_a_profile_that_is_not_sent(stations):
         stations.receive("alpha", "summary", payloads.encode(payloads.summary(product(number))))
     blocks, _ = unpack(stations)
     assert [(block["bins"], block["cloud_base_km"]) for block in blocks] == [(4, 9), (0, 9)]
-    assert [stations.by_name["alpha"].blocks.lacks(block["time"]) for block in blocks] == [False, True]
+    assert [stations.by_name["alpha"].blocks.lacks(block["time"], 1200) for block in blocks] == [False, True]
+    grown = product(1)
+    grown.values["shots"][...], grown.values["aerosol_optical_depth"][...] = 1300, 0.5
+    stations.receive("alpha", "summary", payloads.encode(payloads.summary(grown)))
+    assert unpack(stations)[0][1]["optical_depth"] == 0.5
 
 
 def test_late_and_repeated_blocks_take_their_places_and_old_ones_go(stations):
