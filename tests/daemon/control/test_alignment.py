@@ -23,7 +23,7 @@ NO_LOCK = ["seeder", "cell", "lock_signal"]
 class AdjustablePmts(BarePmts):
     """As the Licel driver, it ramps to a new voltage only while the voltages are raised."""
 
-    raised, tried_v = False, None
+    raised, tried_v, level = False, None, None
 
     def set_frame_seconds(self, seconds):
         self.frame_seconds = seconds or 10.0
@@ -44,13 +44,16 @@ class AdjustablePmts(BarePmts):
             await self.raise_voltages()
 
     async def set_discriminator(self, dataset, level):
-        raise DeviceError("it counts no photons")
+        if dataset != "BC0":
+            raise DeviceError("it counts no photons")
+        self.level = level
 
     def set_widest_range(self, dataset, *, widest):
         raise DeviceError("it has one input range")
 
     async def restore_settings(self):
         await self.set_voltage("BT0", None)
+        self.level = None
 
 
 class Schedule:
@@ -92,6 +95,17 @@ async def test_no_frame_counts_until_the_site_files_settings_are_back(tmp_path):
         rig.pmts.down = False
         await rig.good_frame()
         assert (rig.pmts.volts, rig.pmts.frame_seconds, "aligning" in rig.events.alarms) == (800, 10, False)
+
+
+async def test_a_discriminator_level_is_tried_until_the_mode_ends(tmp_path):
+    async with measuring(tmp_path) as rig:
+        reply = await rig.command("adjust", dataset="BC0", discriminator="12")
+        assert "the discriminator of BC0 is 12 until" in reply
+        assert (rig.pmts.level, rig.pmts.volts, rig.pmts.frame_seconds) == (12, 800, 1)
+        assert Condition.CALIBRATION in await rig.frame(1)
+        await rig.command("measure")
+        await rig.good_frame()
+        assert rig.pmts.level is None
 
 
 @pytest.mark.parametrize(
