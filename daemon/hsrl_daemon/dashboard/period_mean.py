@@ -68,6 +68,15 @@ def archived_period(folder: ProductFolder, site: str, start: datetime, end: date
 
 def thinned_period(blocks: Sequence[ThinnedBlock]) -> Period:
     """For a dashboard that has only what came over the broker. Blocks on another grid count as flagged."""
+    sent = [block for block in blocks if not block.summary_only]
+    if blocks and not sent:
+        raise HsrlError("the station sent no profiles in this period, only summaries")
+    notes = [
+        "Made from the page's thinned values, which have three digits. With --data-dir the files are used."
+    ]
+    if unsent := len(blocks) - len(sent):
+        notes.append(f"Blocks left out because only their summary was sent: {unsent}.")
+    blocks = sent
     last = max(reversed(blocks), key=lambda block: block.about["grade"] != "flagged", default=None)
     height_m = 1000 * (last.first_km + last.step_km * np.arange(last.words.shape[1])) if last else np.empty(0)
     values: dict[str, NDArray[Any]] = {
@@ -90,7 +99,7 @@ def thinned_period(blocks: Sequence[ThinnedBlock]) -> Period:
         height_m,
         values | {"block_quality": flags},
         math.inf,
-        ["Made from the page's thinned values, which have three digits. With --data-dir the files are used."],
+        notes,
     )
 
 

@@ -170,13 +170,9 @@ class _Api:
             archived = len(folder.times_ms(site, start, end)) if folder else 0
             if archived > 2 * MAX_BLOCKS:
                 return f"Choose a period of up to {2 * MAX_BLOCKS} blocks."
-            period = (
-                archived_period(folder, site, start, end)
-                if folder and archived
-                else thinned_period(in_memory)
-            )
+            stored = archived_period(folder, site, start, end) if folder and archived else None
             try:
-                return mean_profile(period)
+                return mean_profile(stored or thinned_period(in_memory))
             except HsrlError as error:
                 return f"There is no mean: {error}."
 

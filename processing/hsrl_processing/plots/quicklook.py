@@ -45,6 +45,8 @@ def plot_quicklook(recording: Recording, names: Sequence[str], top_km: float, ou
     fields = _sample(recording, names, top_km, round(panel_in * DPI))
     size_in = (_WIDTH_IN, sum(heights_in) + 0.22 * len(heights_in) + 1.3)
     with drawing(output, recording.title, recording.subtitle, size_in) as figure:
+        caveats = style.caveats(recording.by_time.get("block_quality", ()))
+        figure.text(0.99, 1 - 0.24 / size_in[1], caveats, size=8, color=style.FLAGGED, ha="right")
         panels = figure.subplots(len(heights_in), squeeze=False, sharex=True, height_ratios=heights_in)[:, 0]
         for letter, axes, name in zip("abcdefghijklmnop", panels, names, strict=False):
             _curtain(axes, _colours(name, fields[name], fields["feature_class"]), recording, top_km)

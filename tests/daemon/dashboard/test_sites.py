@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 
 from hsrl_daemon.dashboard import sites as limits
 from hsrl_daemon.dashboard.health import Level, assess
+from hsrl_daemon.dashboard.period_mean import mean_profile, thinned_period
 from hsrl_daemon.dashboard.sites import TOPICS, WatchedSites
 from hsrl_daemon.dashboard.thinning import PROFILE_BINS, PROFILE_FIELDS, pack
 from hsrl_daemon.dashboard.trends import MAX_EVENTS
 from hsrl_daemon.mqtt import payloads
+from hsrl_processing.errors import HsrlError
 from hsrl_processing.flags import BlockQuality
 from tests.daemon.dashboard.station import START, product, profile, status
 
@@ -70,6 +72,16 @@ def test_a_summary_stands_in_for_a_profile_that_is_not_sent(stations):
     grown.values["shots"][...], grown.values["aerosol_optical_depth"][...] = 1300, 0.5
     stations.receive("alpha", "summary", payloads.encode(payloads.summary(grown)))
     assert unpack(stations)[0][1]["optical_depth"] == 0.5
+
+
+def test_a_mean_takes_the_blocks_whose_profiles_were_sent(stations):
+    send(stations, 0, 1)
+    stations.receive("alpha", "summary", payloads.encode(payloads.summary(product(2))))
+    blocks = stations.by_name["alpha"].blocks.after(0)
+    mean = mean_profile(thinned_period(blocks))
+    assert (mean.blocks, mean.height_m.size) == (2, 4) and "summary was sent: 1." in mean.notes[-1]
+    with pytest.raises(HsrlError, match="only summaries"):
+        thinned_period(blocks[2:])
 
 
 def test_late_and_repeated_blocks_take_their_places_and_old_ones_go(stations):

@@ -81,7 +81,9 @@ export class Profile {
     find("#profile .note").textContent =
       block?.grade === "flagged"
         ? `Flagged: ${flags}`
-        : `Shaded: ±1σ. ${flags ? `Caveats: ${flags}.` : "Click a plot to choose the time."}`;
+        : block?.bins === 0
+          ? "The station sent only the summary of this block."
+          : `Shaded: ±1σ. ${flags ? `Caveats: ${flags}.` : "Click a plot to choose the time."}`;
   }
 
   #describeMean({ blocks, start, end, notes, query }) {
