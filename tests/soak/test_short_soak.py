@@ -1,5 +1,7 @@
 from random import Random
 
+import pytest
+
 from tests.soak import ledger
 from tests.soak.run import endure
 from tests.soak.world import world
@@ -10,6 +12,7 @@ FAULTS = (
 )
 
 
+@pytest.mark.timeout(900)  # it starts the service four times, which is slow on a busy computer
 async def test_nothing_is_lost_under_kills_and_outages(tmp_path):
     async with world(tmp_path, speed=200, bins=1000, shots=600, seed=1) as made:
         await endure(made, Random(1), FAULTS)

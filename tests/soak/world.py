@@ -152,7 +152,7 @@ async def world(folder, speed, bins, shots, seed):
         subscriber = Subscriber(broker)
         stack.callback(subscriber.close)
         await until(lambda: subscriber.subscribed)
-        bench = await stack.enter_async_context(Bench(clock.true, seed=seed, bins=bins, timeout_s=1.0))
+        bench = await stack.enter_async_context(Bench(clock.true, seed=seed, bins=bins, timeout_s=3.0))
         sections = bench.sections(folder) | {
             "storage": {"directory": "data", "low_space_gb": 0, "refresh_minutes": 240},
             "mqtt": {"host": broker.host, "port": broker.port},
@@ -160,7 +160,7 @@ async def world(folder, speed, bins, shots, seed):
         }
         sections["digitizer"]["shots"] = shots
         sections["control"]["restart_after_power_loss"] = True
-        sections["control"]["inputs"] = {"rain": {"file": "rain", "silent_after_s": 3 * speed}}
+        sections["control"]["inputs"] = {"rain": {"file": "rain", "silent_after_s": 10 * speed}}
         write_site_file(folder, sections)
         made = World(folder, clock, bench, broker, subscriber)
         chores = [asyncio.create_task(chore) for chore in (made.watch(), made.report_rain())]

@@ -30,6 +30,7 @@ class EmissionWatch:
         self._path = state_dir and state_dir / _FILE
         self._on: frozenset[Part] = frozenset()
         self._stored = self._ordered_off = self._on
+        self._stopped_blind = False
         self.reload()
 
     def reload(self) -> None:
@@ -51,6 +52,10 @@ class EmissionWatch:
         """The order to switch off may not have arrived, so it explains no stop."""
         self._ordered_off = frozenset()
 
+    def stopping_blind(self) -> None:
+        """The order to switch off goes out with no reading before it, so it may hide a stop by hand."""
+        self._stopped_blind = True
+
     def stop_confirmed(self) -> None:
         self._on = frozenset()
 
@@ -61,12 +66,15 @@ class EmissionWatch:
         """What has stopped by itself since the last reading. `after_silence`: the laser was out of reach."""
         lost = (self._on | status.switched_on) - status.parts_on - self._ordered_off
         self._on, self._ordered_off = status.parts_on, frozenset()
+        blind, self._stopped_blind = self._stopped_blind, False
         if status.interlock:
             return UnorderedStop(status.interlock)
         if not lost:
             return None
         if not status.parts_on and after_silence:
             return UnorderedStop(LOST_POWER, lost_power=True)
+        if blind:
+            return UnorderedStop("it did not answer when it had to stop, so a stop by hand is not ruled out")
         if Part.PUMP in lost:
             return UnorderedStop("it was shut down at the supply, or lost power for a moment")
         if Part.LAMP in lost:

@@ -69,6 +69,7 @@ class LaserSupervisor(DeviceSupervisor):
                 self._watch.order_unconfirmed()
                 self._outage |= self._ever_read and self.starts_by_itself
                 if must_stop:  # a laser that cannot answer may still be able to hear
+                    self._watch.stopping_blind()
                     with suppress(DeviceError):
                         await self._laser.stop()
             elif must_stop:  # a stop without a reading hides why the laser is off, so read once more

@@ -17,6 +17,8 @@ T = TypeVar("T")
 _FIRST_RETRY_S = 1.0
 _LATE_ANSWERS = 3
 """So many in a row raise an alarm. Fewer come from a busy computer."""
+_STRAGGLE_S = 60.0
+"""A station's own driver may go on with a cancelled step in a thread. It is watched for this long."""
 _STALE_S, _STALE_REAL_S = 90.0, 5.0
 _STUCK_S, _STUCK_REAL_S = 600.0, 120.0
 
@@ -101,7 +103,7 @@ class DeviceSupervisor(ABC):
         self._connected = False
         self._failures = self._late_answers = 0
         self._readings: Flat = {}
-        self._read_at = -math.inf
+        self._read_at = self._overruled_at = -math.inf
         self._polled_at = self._ready_at = context.clock.monotonic()
         self._sleep: asyncio.Task[None] | None = None
         self._step: asyncio.Task[Any] | None = None
@@ -168,7 +170,8 @@ class DeviceSupervisor(ABC):
             self._woken = False
             try:
                 await self._poll()
-                pause_s = self.poll_s if self.ready else self.busy_poll_s
+                settled = self._context.clock.monotonic() - self._overruled_at > _STRAGGLE_S
+                pause_s = self.poll_s if self.ready and settled else self.busy_poll_s
             except DeviceError as error:
                 await self._fail(error)
                 pause_s = min(_FIRST_RETRY_S * 2 ** min(self._failures - 1, 10), self.longest_retry_s)
@@ -182,6 +185,7 @@ class DeviceSupervisor(ABC):
         self._ready_at = self._context.clock.monotonic()
         self.mark_not_ready(cause)
         if self._step:
+            self._overruled_at = self._ready_at
             self._step.cancel()
 
     async def _unless_overruled(self, step: Coroutine[Any, Any, T]) -> T | None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from datetime import datetime
@@ -72,7 +73,8 @@ class Service:
         self._changed = asyncio.Event()
 
         state = config.state_directory
-        stations = Stations(config)
+        self._damaged_calibrations: deque[str] = deque()
+        stations = Stations(config, self._damaged_calibrations.append)
         archive = Archive(config.require_storage(), config.site)
         self.events = events = Events(clock)
         events.listen(lambda _: self._changed.set())
@@ -244,6 +246,8 @@ class Service:
 
     async def _keep_reporting(self) -> None:
         while True:
+            while self._damaged_calibrations:
+                self.events.loss("calibration_damaged", self._damaged_calibrations.popleft())
             self._changed.clear()
             self.events.catch_up()
             status = self.status()

@@ -1,6 +1,7 @@
 """The station at any moment: its site file, under the calibrations that were in force then."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -44,7 +45,9 @@ class Stations:
     result was measured. So an edit to the site file always takes effect.
     """
 
-    def __init__(self, config: StationSettings) -> None:
+    def __init__(self, config: StationSettings, on_damage: Callable[[str], None] = log.warning) -> None:
+        """`on_damage` is told of each damaged record once, in the thread that meets it."""
+        self._on_damage = on_damage
         self._calibration = config.calibration
         self._files = StationFiles(config.science)
         self._history = CalibrationHistory(config.storage.directory) if config.storage else None
@@ -98,7 +101,7 @@ class Stations:
     def _pass_over(self, entry: Entry, error: FormatError) -> None:
         if isinstance(error, NewerFormatError):
             raise error
-        log.warning("%s; the calibration before it stays in force", error)
+        self._on_damage(f"{error}; the calibration before it stays in force")
         self._applies[entry] = False
 
 

@@ -1,7 +1,10 @@
 """The service never undoes a stop that it did not order."""
 
+import asyncio
+
 import pytest
 
+from hsrl_drivers.device import DeviceError
 from hsrl_drivers.simulated.bss import Button
 from hsrl_drivers.simulated.faults import Fault
 from tests.support.wired_laser import wired
@@ -111,3 +114,37 @@ async def test_a_clean_stop_says_that_the_instrument_is_safe(tmp_path, caplog):
     async with wired(tmp_path, pmts=True) as rig:
         await rig.emits()
     assert "the instrument is safe: shutter closed, laser stopped; PMT voltages lowered" in caplog.text
+
+
+async def test_a_start_that_goes_on_after_it_is_cancelled_is_stopped_again(tmp_path):
+    async def whole_sequence():
+        for command in (">P1", ">A", ">R1", ">PQ"):
+            await rig.clock.sleep(3)
+            rig.truth.laser.respond(command)
+
+    async def start_as_in_a_thread(*, emit):
+        threads.append(asyncio.create_task(whole_sequence()))
+        await asyncio.shield(threads[-1])
+        return ""
+
+    async with wired(tmp_path) as rig:
+        threads, rig.devices.laser.start = [], start_as_in_a_thread
+        await rig.clock.until(lambda: threads, 5, 0.1)
+        await rig.instrument.command("standby", {})
+        await rig.clock.sleep(30)
+        assert (threads[0].done(), rig.truth.emitted_shots) == (True, 0)
+
+
+async def test_a_stop_without_a_reading_latches_and_blames_nobody(tmp_path):
+    async def no_reply():
+        raise DeviceError("no reply")
+
+    async with wired(tmp_path, inputs={"rain": {"topic": "rain"}}) as rig:
+        rig.instrument.hear("rain", "0")
+        await rig.emits()
+        rig.devices.laser.status = no_reply
+        rig.instrument.hear("rain", "1")
+        await rig.clock.until(lambda: not rig.truth.lamp_firing, 10)
+        del rig.devices.laser.status
+        await rig.reach("fault")
+        assert "did not answer when it had to stop" in rig.events.alarms["interlock"].message

@@ -85,3 +85,12 @@ async def test_a_block_that_crashes_the_service_twice_is_set_aside(tmp_path, mon
     assert [(event.name, event.severity) for event in heard] == [("block_set_aside", "error")]
     assert len(raw_profiles(tmp_path)) == 3
     assert not list(tmp_path.glob("state/attempts/*"))
+
+
+async def test_a_damaged_calibration_is_published(tmp_path):
+    (tmp_path / "data/calibration").mkdir(parents=True)
+    (tmp_path / "data/calibration/000001_20250101T120000Z_dark.json").write_bytes(bytes(100))
+    async with station(tmp_path, bins=200) as site:
+        await site.until(lambda: any(event.name == "calibration_damaged" for event in site.events))
+    [event] = [event for event in site.events if event.name == "calibration_damaged"]
+    assert (event.severity, "dark.json" in event.message) == ("error", True)

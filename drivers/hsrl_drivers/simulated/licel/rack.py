@@ -22,8 +22,9 @@ from hsrl_drivers.simulated.lidar import Beam, Lidar
 from hsrl_drivers.simulated.receiver import DETECTORS
 from hsrl_drivers.simulated.transmitter import Transmitter
 
-_BACKLOG_FRAMES = 30
-"""A host too slow to compute the frames loses the shots beyond these, and so catches up."""
+_BACKLOG_FRAMES, _BACKLOG_REAL_S = 30, 0.5
+"""A host too slow to compute the frames loses the shots beyond either. So it catches up, and the other
+emulators in its process still answer in time."""
 
 
 class Group(NamedTuple):
@@ -96,6 +97,7 @@ class Rack:
         if self.transmitter.emitting:
             lit = lit[::-1]  # the light came on meanwhile, and did not go off
         fired = min(fired, _BACKLOG_FRAMES * push.shots)
+        deadline = self.clock.monotonic() + _BACKLOG_REAL_S * self.clock.speed
         while fired:
             taken = min(fired, push.shots - push.summed)
             push.lit += int(lit[-fired:][max(-push.summed, 0) : taken].sum())
@@ -106,6 +108,8 @@ class Rack:
                 data, record = self._frame(push, now - timedelta(seconds=age_s))
                 push.summed, push.lit = -self.dead_shots, 0
                 yield (stamp_ms - round(age_s * 1000)) % 2**32, data, record
+                if self.clock.monotonic() > deadline:
+                    fired %= push.shots
         for recorder in self.recorders.values():
             recorder.count = max(push.summed, 0) + 2
 
