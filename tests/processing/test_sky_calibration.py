@@ -60,6 +60,8 @@ def test_each_flaw_is_found_within_its_stated_uncertainty(draw, kind):
         "perpendicular_delay": (flaws.perpendicular_delay_bins, 0.25),
         "wide_fov_delay": (flaws.wide_fov_delay_bins, 0.15),
     }
+    if kind == "no_pulse":  # Without the pulse, only ice shows the crossed channel's delay.
+        truth["perpendicular_delay"] = (flaws.perpendicular_delay_bins, 0.31)
     for name, (true, useful) in truth.items():
         assert values[name] == pytest.approx(true, abs=3 * float(values[f"{name}_uncertainty"])), name
         assert values[f"{name}_uncertainty"] < useful, name
@@ -130,7 +132,8 @@ def test_a_large_departure_is_corrected_and_says_what_to_check(draw):
     drawn = draw("sahara", 3, molecular_gain_error=0.45, wide_fov_delay_bins=2.0)
     product = drawn.run()[-1]
     assert product.values["molecular_gain"] == pytest.approx(drawn.molecular_gains[-1], rel=0.015)
-    assert product.block_quality == BlockQuality.CALIBRATION_SUSPECT
+    assert BlockQuality.CALIBRATION_SUSPECT in product.block_quality
+    assert BlockQuality.FILTER_LEAK not in product.block_quality
     advice = departure_advice(int(product.values["calibration_departure"]))
     assert set(advice) == {"molecular_gain", "wide_fov_delay"}
     assert "channels.wide_fov.zero_bin" in advice["wide_fov_delay"]
@@ -240,3 +243,24 @@ def test_a_short_record_under_volcanic_haze_does_not_give_a_sure_wrong_gain(draw
     assert (
         abs(values["molecular_gain"] - drawn.molecular_gains[-1]) < 2.5 * values["molecular_gain_uncertainty"]
     )
+
+
+def test_a_leak_that_starts_is_followed_at_once(draw):
+    before, after = (draw("frontal", 4, filter_leak=leak) for leak in (0.002, 0.012))
+    products = replace(before.observation(), blocks=before.blocks[:3] + after.blocks[3:]).run(live=True)
+    assert field.figures(products[3:], after.truths[3:])["ice_backscatter"] < 3
+
+
+def test_a_range_that_is_declared_clear_is_allowed_its_haze(draw):
+    drawn = draw("frontal")
+    values = drawn.run(calibration={"clear_air_range_m": [4000, 6000]})[-1].values
+    assert (
+        abs(values["molecular_gain"] - drawn.molecular_gains[-1]) < 2.5 * values["molecular_gain_uncertainty"]
+    )
+
+
+def test_a_product_that_ends_low_has_no_optical_depth_and_says_why(draw):
+    sky = draw("sahara").observation(processing={"max_range_m": 3000})
+    product = replace(sky, blocks=sky.blocks[:1]).run()[0]
+    assert np.isnan(product.values["aerosol_optical_depth"])
+    assert "processing.max_range_m" in why_missing(product, sky.station.settings)["aerosol optical depth"]

@@ -105,7 +105,7 @@ def _report(summary: "Summary") -> None:
     if any(re.search(r"_part\d+$", path.stem) for path in files):
         lines.append("Blocks with another range grid, or with the time of another block, are in _part files")
     lines += [f"Skipped {_count(count, f'{kind} file')}" for kind, count in sorted(summary.ignored.items())]
-    print("\n".join(lines + summary.mostly_missing()))
+    print("\n".join(lines + summary.closing_advice()))
 
 
 def _count(number: int, thing: str) -> str:

@@ -61,7 +61,7 @@ def process(  # type: ignore[misc]
             log.warning(
                 "%d of %d blocks failed, first at %s: %s", len(starts), summary.blocks, starts[0], cause
             )
-        for sentence in summary.mostly_missing():
+        for sentence in summary.closing_advice():
             log.warning("%s", sentence)
         return summary.files
 

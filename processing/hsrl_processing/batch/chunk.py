@@ -20,7 +20,7 @@ from hsrl_processing.formats.atomic import write_atomically
 from hsrl_processing.formats.product.file import writing_products
 from hsrl_processing.formats.product.layout import Layout
 from hsrl_processing.pipeline import Pipeline, empty_product, look_ahead
-from hsrl_processing.pipeline.missing import why_missing
+from hsrl_processing.pipeline.missing import calibration_advice, why_missing
 from hsrl_processing.product import Product
 from hsrl_processing.profile import Block
 from hsrl_processing.settings import StationSettings
@@ -58,6 +58,8 @@ class ChunkResult:
     """How many blocks have each flag of `block_quality`."""
     missing: dict[str, dict[str, int]] = field(default_factory=dict)
     """By quantity, and then by reason, how many blocks lack it."""
+    advice: dict[str, int] = field(default_factory=dict)
+    """How many blocks call for each piece of advice on the calibration."""
     skipped: dict[str, str] = field(default_factory=dict)
     dark: list[str] = field(default_factory=list)
     zero_bins: dict[str, str] = field(default_factory=dict)
@@ -67,6 +69,8 @@ class ChunkResult:
         self.blocks += 1
         for name in flag_names(product.block_quality):
             self.flags[name] = self.flags.get(name, 0) + 1
+        for sentence in calibration_advice(product):
+            self.advice[sentence] = self.advice.get(sentence, 0) + 1
         for quantity, reason in why_missing(product, settings).items():
             reasons = self.missing.setdefault(quantity, {})
             reasons[reason] = reasons.get(reason, 0) + 1

@@ -51,11 +51,13 @@ class Summary:
     """How many blocks have each flag of `block_quality`."""
     missing: dict[str, Counter[str]] = field(default_factory=dict)
     """By quantity, and then by reason, how many blocks lack it."""
+    advice: Counter[str] = field(default_factory=Counter)
+    """How many blocks call for each piece of advice on the calibration."""
     ignored: Counter[str] = field(default_factory=Counter)
     """Input files that were left out, by kind: `damaged`, `dark` or `stray`."""
 
-    def mostly_missing(self) -> list[str]:
-        """A sentence for each quantity that most blocks lack, with the commonest reason."""
+    def closing_advice(self) -> list[str]:
+        """What most blocks call for, and then why each quantity that most of them lack is missing."""
         unusable = self.missing.get(EVERYTHING, Counter())
         if 2 * unusable.total() > self.blocks:
             missing = {"Nothing was retrieved": unusable}
@@ -63,7 +65,7 @@ class Summary:
             missing = {
                 f"No {name}": each + unusable for name, each in self.missing.items() if name != EVERYTHING
             }
-        return [
+        return [sentence for sentence, count in self.advice.items() if 2 * count > self.blocks] + [
             f"{what} in {reasons.total()} of {self.blocks} blocks: {reasons.most_common(1)[0][0]}."
             for what, reasons in missing.items()
             if 2 * reasons.total() > self.blocks
@@ -163,6 +165,7 @@ class _Run:
     def _count(self, result: ChunkResult) -> ChunkResult:
         self._summary.blocks += result.blocks
         self._summary.flags.update(result.flags)
+        self._summary.advice.update(result.advice)
         for quantity, reasons in result.missing.items():
             self._summary.missing.setdefault(quantity, Counter()).update(reasons)
         for mistake, start in result.zero_bins.items():

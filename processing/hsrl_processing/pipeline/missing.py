@@ -1,8 +1,11 @@
 """Why a quantity is missing from a product, and what to measure or set so that it is not."""
 
+import json
+
 import numpy as np
 
 from hsrl_processing.arrays import Mask
+from hsrl_processing.calibration.sky.parameters import departure_advice
 from hsrl_processing.flags import BlockQuality, Quality
 from hsrl_processing.product import Product
 from hsrl_processing.retrieval.classification import AEROSOLS, CLOUDS, among
@@ -101,6 +104,20 @@ def _optical_depth(product: Product, extinction_reason: str | None) -> str:
     if extinction_reason:
         return "most of the aerosol has no extinction"
     return (
-        "the signal ends below 5 km; check the laser's energy and the"
+        "the signal ends below 5 km; check processing.max_range_m, the laser's energy and the"
         " alignment, or raise processing.block_seconds"
     )
+
+
+def calibration_advice(product: Product) -> list[str]:
+    """What to check or to measure, although the block has its products."""
+    advice = list(departure_advice(int(product.values["calibration_departure"])).values())
+    measured = {"off_line", "differential_overlap"} & set(
+        json.loads(product.provenance.calibration).get("digests", ())
+    )
+    if np.isfinite(product.values["backscatter"]).any() and not measured:
+        advice.append(
+            "The differential overlap was never measured, so values below 1.5 km are uncertain."
+            " Record files with the laser off the iodine line, and name them in calibration.off_line."
+        )
+    return advice

@@ -51,6 +51,6 @@ def _gain_track(samples: list[dict[str, float]]) -> dict[str, Any]:
         "time_s": samples[-1]["time"],
         "value": float(np.median(logarithms)),
         "variance": float(max(logarithms.var(), samples[-1]["relative_sigma"] ** 2)),
-        "bias": 0.0,
+        "bias": 0.015,
         "wander": 0.0,
     }

@@ -118,7 +118,9 @@ def _signals(
         height_dependence=beam.height_dependence,
         overlap=beam.overlap,
         first_bins={
-            name: first_bins(used, channels[name], station.dark, width_m, _gain(name, station))
+            name: first_bins(
+                used, channels[name], station.dark, width_m, _gain(name, station), corrected[name]
+            )
             for name in corrected
         },
         shots=sum(row[0].shots for row in traces),

@@ -9,7 +9,7 @@ from hsrl_processing.arrays import Floats
 from hsrl_processing.preprocessing.datasets import average_bins, find_trace
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Channel
-from hsrl_processing.signals import FirstBins
+from hsrl_processing.signals import FirstBins, Signal
 
 HALF_WINDOW_BINS = 8
 """On each side of range zero. A pulse is a few bins wide, and a channel may be a few bins late."""
@@ -21,9 +21,14 @@ _PICKUP_MV = 0.05
 
 
 def first_bins(
-    profiles: Sequence[Profile], channel: Channel, dark: Sequence[Profile], width_m: float, gain: float
+    profiles: Sequence[Profile],
+    channel: Channel,
+    dark: Sequence[Profile],
+    width_m: float,
+    gain: float,
+    signal: Signal,
 ) -> FirstBins:
-    """The mean of `profiles` less the dark profile and the background, divided by `gain`.
+    """The mean of `profiles` less the dark profile and the background, divided by `gain`, as `signal` is.
 
     All bins are missing where they would be in other units than the channel's signal: for a counter, which
     a pulse saturates, and for a dataset whose bins are merged to `width_m`.
@@ -35,7 +40,10 @@ def first_bins(
     if dark:
         unlit, dark_noise = _dark_mean(tuple(dark), channel)
         value, noise = value - unlit, float(np.hypot(noise, dark_noise))
-    return FirstBins(value / gain, noise / gain, 0.0 if dark else _PICKUP_MV / gain)
+    # In a short profile the last bins still hold the sky's return, which is no part of the background.
+    far = signal.value[np.isfinite(signal.value)][-_FAR_BINS:]
+    returned = float(far.mean()) if far.size else 0.0
+    return FirstBins(value / gain + returned, noise / gain, 0.0 if dark else _PICKUP_MV / gain)
 
 
 def _mean(profiles: Sequence[Profile], channel: Channel) -> tuple[Floats, float]:

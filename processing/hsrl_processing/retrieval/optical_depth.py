@@ -77,7 +77,8 @@ def aerosol_optical_depth(
     unmeasured = (
         guess[aerosol & missing].sum() > guess[aerosol].sum() / 2 > _NEGLIGIBLE_DEPTH / grid.bin_height_m
     )
-    if not column.any() or hidden[column].mean() > _MOST_HIDDEN or cloud[~measured].any() or unmeasured:
+    cut_short = not column.any() or grid.height_m[-1] + grid.bin_height_m < _COLUMN_M
+    if cut_short or hidden[column].mean() > _MOST_HIDDEN or cloud[~measured].any() or unmeasured:
         return OpticalDepth(np.nan, np.nan, np.nan)
 
     # Errors of the layers' lidar ratios are taken to add up along the beam.

@@ -50,6 +50,8 @@ _INDEPENDENT_CELLS = 0.6
 _HAZE_IN_CLEANEST_CELL = np.concatenate([np.arange(-0.03, 0.04, 0.002), np.geomspace(0.04, 0.5, 24)])
 """The grid of g, as the h that it gives the cleanest cell. Noise may make that negative."""
 
+_DECLARED_HAZE = 0.015
+"""Of ln R. A range that is declared clear still holds about this much haze, which passes for gain."""
 _NOISE_STEPS = np.linspace(-3, 3, 9)
 """The grid of g around a range that is declared clear, in sigmas of its noise."""
 
@@ -95,7 +97,9 @@ def observe_clean_air(
         sigma = math.sqrt(declared.ratio.variance[0])
         if profile is None:
             return CleanAir(
-                Observation(-float(declared.ratio.value[0]), sigma, 0.0), None, cells.altitude_m * np.nan
+                Observation(-float(declared.ratio.value[0]), sigma, _DECLARED_HAZE),
+                None,
+                cells.altitude_m * np.nan,
             )
     elif profile is None or usable.sum() < LEAST_CELLS:
         return None
@@ -129,7 +133,7 @@ def observe_clean_air(
         return None
     posterior /= posterior.sum()
     if declared:
-        found = Observation(-float(declared.ratio.value[0]), sigma, 0.0)
+        found = Observation(-float(declared.ratio.value[0]), sigma, _DECLARED_HAZE)
     else:
         found = _moments(posterior, gain, sigma, _TRANSMITTANCE_SIGMA / 2)
     if calibration.molecular_channel_is_known and found.bias > _GAIN_ERROR:

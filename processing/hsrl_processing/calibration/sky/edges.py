@@ -33,6 +33,9 @@ _LEAST_STRUCTURE = 10.0
 """What the other terms leave of X, or of its slope, must have this many times the variance of the noise."""
 _MOST_WINDOWS = 12
 """Only those with the most structure are fitted."""
+_LOWEST_ICE_M = 5000.0
+"""Lower down, two kinds of aerosol meet at an edge, and their change of depolarization passes for a delay of
+the crossed channel."""
 _WATER_CLOUD_CONTRAST = 10.0
 """A window in which X varies this much may hold droplets, whose multiple scattering differs by channel."""
 _SLOPE = np.array([-2.0, -1, 0, 1, 2]) / 10
@@ -86,6 +89,7 @@ class Edges:
         self._slope = np.where(np.isnan(slope), np.gradient(parallel.value), slope)[self._bins] / self._unit
         self._near = signals.range_m[self._bins[:, 0]] < _OVERLAP_ZONE_M
         contrast = filled[best].max(axis=1) / np.maximum(filled[best].min(axis=1), 0.0)
+        self._ice = (signals.altitude_m[self._bins[:, 0]] > _LOWEST_ICE_M) & (contrast > _CLOUD_CONTRAST / 2)
         self._water = parallel.clipped[self._bins].any(axis=1) | (contrast > _WATER_CLOUD_CONTRAST)
 
     def delay(self, channel: Signal, light: Light, guess_bins: float) -> Observation | None:
@@ -111,7 +115,7 @@ class Edges:
                 np.fmax.reduce(ratio, axis=1) > _CLOUD_CONTRAST * np.fmin.reduce(ratio, axis=1)
             )
         else:
-            suited = ~self._water
+            suited = ~self._water & (self._ice | (light == "same"))
         x, y, slope = (np.where(known, each, 0.0) for each in (self._x, y, self._slope))
         # Noise of X enters the residual times a, which is at most about the ratio of the channels' means.
         rough = y.sum(axis=1, keepdims=True) / x.sum(axis=1, keepdims=True)

@@ -72,6 +72,7 @@ PARAMETERS = {
         sigma=0.004,
         drift=0.0005,
         rests_on=_filter,
+        jumps=True,  # A seeder or a lock that falters changes it from one block to the next.
         alarm=0.03,
         advice="The iodine filter passes much more of the particles' return than the calibration says."
         " Check the seeding of the laser, its lock, and the temperature of the iodine cell.",

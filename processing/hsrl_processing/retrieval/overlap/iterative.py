@@ -32,7 +32,7 @@ _TAIL_RATES, _TAIL_POWERS = np.geomspace(1, 8, 10), (1, 2, 3)
 """The candidates for (r_start / L)^n and n, which span the tails of biaxial and coaxial telescopes."""
 _PLAUSIBLE_SR = (10.0, 120.0)
 """No aerosol is known outside these."""
-_CHANGE_IN_ZONE = 0.15
+_CHANGE_IN_ZONE = 0.3
 """Relative: how much a boundary layer's lidar ratio usually differs from that at the zone's top."""
 
 
