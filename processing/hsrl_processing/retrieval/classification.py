@@ -29,7 +29,7 @@ _DENSEST_AEROSOL = 10.0
 """In units of the cloud threshold. Not even fresh smoke backscatters more."""
 _DECISIVE_SIGMAS = 1.5
 """A value decides a class if it is this far from the threshold."""
-_PRECISE = 0.3
+_PRECISE = 0.35
 """A value also decides a class if its sigma is under this share of the threshold."""
 _DEPOLARIZATION_PER_DEPTH = 0.25
 """Multiple scattering raises the depolarization of droplets by less than this per unit of optical depth."""
