@@ -82,11 +82,16 @@ def skip_file(error: FormatError) -> None:
 
 def skip_parts(path: Path, count: int, thing: str, cause: str) -> None:
     """Report rays, profiles or rows of a file whose other parts are used. A count of zero is not reported."""
-    note = f"skipped {_counted(count, thing)}: {cause}"
-    if count and _current.get(None) is not None:
-        warn(f"{path}: {note}", {thing: int(count)})
-    elif count:
-        warn_once(path, note)
+    if count:
+        warn(f"{path}: skipped {_counted(count, thing)}: {cause}", {thing: int(count)})
+
+
+def skip_cells(path: Path, count: int, cause: str) -> None:
+    """A station's tables are read again and again, so outside a count each is reported once."""
+    if _current.get(None) is None:
+        warn_once(path, f"skipped {_counted(count, 'cell')}: {cause}")
+    else:
+        skip_parts(path, count, "cell", cause)
 
 
 def read_each(paths: Iterable[Path], read: Callable[[Path], Content]) -> dict[Path, Content]:

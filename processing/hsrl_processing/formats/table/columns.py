@@ -12,7 +12,7 @@ import numpy as np
 
 from hsrl_processing.arrays import Floats
 from hsrl_processing.errors import FormatError
-from hsrl_processing.formats.skipped import skip_parts
+from hsrl_processing.formats.skipped import skip_cells
 from hsrl_processing.formats.table.cells import Cells
 from hsrl_processing.formats.table.numbers import bare_numbers, decimal_mark, is_missing, is_number, to_number
 
@@ -109,7 +109,7 @@ class TableColumn:
             error = self.error(garbled[0], "is not a number")
             if len(garbled) > MOST_DAMAGED * (len(garbled) + np.isfinite(values[:first]).sum()):
                 raise error
-            skip_parts(self.path, len(garbled), "cell", error.cause)
+            skip_cells(self.path, len(garbled), error.cause)
         return values
 
     def converted(self, factors: Mapping[str, float]) -> Floats:
