@@ -61,9 +61,15 @@ def test_fog_and_cloud_are_no_pulse(base_m, thickness_m, backscatter):
 
 @pytest.mark.parametrize("bin_width_m", [3.75, 15, 30, 60, 120])
 @pytest.mark.parametrize("pulse", ["tail", "absent"])
-def test_the_near_range_peak_of_a_return_is_no_pulse_in_any_bins(bin_width_m, pulse):
-    lidar = Lidar(Scene([HAZE]), bins=600, bin_width_m=bin_width_m, flaws=Flaws(outgoing_pulse=pulse))
+@pytest.mark.parametrize("layers", [[], [HAZE], [HAZE, Layer("water_cloud", 200, 400, 1e-3)]])
+def test_the_near_range_peak_of_a_return_is_no_pulse_in_any_bins(bin_width_m, pulse, layers):
+    lidar = Lidar(Scene(layers), bins=400, bin_width_m=bin_width_m, flaws=Flaws(outgoing_pulse=pulse))
     assert zero_bin_mistakes(simulated.profiles(lidar, NIGHT, 1), channels(0)) == []
+
+
+def test_a_pulse_in_coarse_bins_still_shows_a_wrong_zero_bin():
+    lidar = Lidar(Scene([HAZE]), bins=300, bin_width_m=30, flaws=Flaws(zero_bin=5, outgoing_pulse="normal"))
+    assert "should be 5" in zero_bin_mistakes(simulated.profiles(lidar, NIGHT, 1), channels(0))[0]
 
 
 def test_a_dark_profile_says_nothing():

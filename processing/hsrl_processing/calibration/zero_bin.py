@@ -25,6 +25,8 @@ _SKY_M = (150.0, 600.0)
 """This far behind the pulse there must be a return from the air. Behind fog or a low cloud there is none."""
 _FOOT_SHARE = 0.01
 """Of its height: the pulse ends where it has fallen to this, or where the signal rises again."""
+_RISE = 1.5
+"""Behind a pulse, the growing overlap raises the return by more than this factor."""
 _LATE_ROUNDING = 0.2
 """In bins. Stray light can come late but not early, so a position is rounded down unless this near."""
 _TOLERANCE_M, _TOLERANCE_BINS = 11.0, 1.5
@@ -145,6 +147,12 @@ def find_pulse(signal: Floats, bin_width_m: float) -> Pulse | None:
     while last < signal.size - 1 and _FOOT_SHARE * height < signal[last] > signal[last + 1]:
         last += 1
     if last - after > widest:  # a return that peaks at short range keeps falling, as 1/r^2
+        return None
+    if signal[: peak + 1].min() < -height / 2:  # pick-up swings to both sides
+        return None
+    # In coarse bins the return's own peak is as narrow as a pulse, but the signal does not rise after it.
+    rises = signal[last : last + near + 1].max() > _RISE * signal[last] + _FIRST_LIGHT_SIGMAS * noise
+    if _WIDEST_BINS * bin_width_m > _WIDEST_M and not rises:
         return None
     sky = float(np.median(signal[peak + near : peak + far]))
     ahead = float(np.median(signal[max(first - near, 0) : first])) if first else 0.0
