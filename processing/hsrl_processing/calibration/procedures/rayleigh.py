@@ -72,7 +72,15 @@ def fit_clear_air(findings: Findings, profiles: Sequence[Profile], range_m: tupl
     )
     with suppress(RetrievalError):
         draw_fits(range_m)  # for the picture, should no window be clear
-    gain, window_m = _clearest(signals, range_m)
+    try:
+        gain, window_m = _clearest(signals, range_m)
+    except RetrievalError as error:
+        if findings.station.iodine_scan:
+            raise
+        raise RetrievalError(
+            f"{error}. The filter's transmission changes with height, which looks like haze until"
+            " calibration.iodine_scan is set or a scan is made"
+        ) from None
     draw_fits(window_m)
     return ClearAir(gain, window_m)
 
