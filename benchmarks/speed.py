@@ -213,6 +213,8 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
+    if options.against and not (options.against / "daemon/hsrl_daemon").is_dir():
+        parser.error(f"{options.against} is not a checkout of hsrl")
     machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
     other_column = ["Other checkout"] if options.against else []
     table = Table("What", "Measured", *other_column, "Target", "", box=box.MARKDOWN, caption=machine)

@@ -78,7 +78,8 @@ def multiple_scattering_factor(
     unscattered = weights * np.exp(-_RATES * (divergence_mrad / field_of_view_mrad) ** 2)
     exponents = lobes @ ramps
     scattered = np.expm1(np.minimum(exponents, _DEEPEST, out=exponents), out=exponents)
-    return 1 + np.interp(range_m, range_m[targets], unscattered @ scattered / unscattered.sum(), left=0.0)
+    gained = unscattered @ scattered / unscattered.sum()
+    return np.asarray(1 + np.interp(range_m, range_m[targets], gained, left=0.0))
 
 
 def _targets(scatters: Mask) -> NDArray[np.intp]:

@@ -83,8 +83,8 @@ def average(
     mean = average_bins(traces, bins, dead_time_ns, key)
     if merged == 1:
         return mean
-    value, clipped = segment_means(mean.value, merged), segment_means(1.0 * mean.clipped, merged) > 0
-    return Average(value, clipped, mean.one_count / merged, mean.dead_time_us)
+    clipped = segment_means(mean.clipped.astype(np.float64), merged) > 0
+    return Average(segment_means(mean.value, merged), clipped, mean.one_count / merged, mean.dead_time_us)
 
 
 def average_bins(
@@ -97,13 +97,13 @@ def average_bins(
     sums, counted = np.array([trace.sums[bins] for trace in traces], np.float64), traces[0].mode == "photon"
     clipped = np.zeros(sums.shape[1], dtype=bool)
     if not counted:
-        clipped = (sums >= np.array([[_over_range_sum(trace)] for trace in traces])).any(axis=0)
+        clipped |= (sums >= np.array([[_over_range_sum(trace)] for trace in traces])).any(axis=0)
         for trace in traces:
             if trace.clipped is not None and trace.adc_bits:
                 clipped |= trace.clipped[bins]
     elif dead_time_ns:
         dead = sums * (scales * dead_time_ns * 1e-3 / shots)[:, None]
-        clipped = (dead > _GREATEST_DEAD_FRACTION).any(axis=0)
+        clipped |= (dead > _GREATEST_DEAD_FRACTION).any(axis=0)
         sums /= 1 - np.minimum(dead, _GREATEST_DEAD_FRACTION)
     return Average(
         value=np.where(clipped, np.nan, scales @ sums / shots.sum()),
