@@ -4,6 +4,7 @@ python -m benchmarks.dashboard
 """
 
 import json
+import os
 import statistics
 import tempfile
 import time
@@ -65,7 +66,8 @@ def measure_page(folder):
         address = server.stdout.readline().strip()
         while _blocks_held(address) < BLOCKS:
             time.sleep(0.1)
-        print(f"server started and day loaded  {time.perf_counter() - began:5.1f} s")
+        used_s = sum(psutil.Process(server.pid).cpu_times()[:2])
+        print(f"server started and day loaded  {time.perf_counter() - began:5.1f} s, {used_s:.1f} s of CPU")
         with chromium() as browser:
             loads = [_load(browser, address) for _ in range(LOADS)]
         for name, seconds in zip(STAGES, zip(*loads, strict=True), strict=True):
@@ -88,13 +90,14 @@ def _load(browser, address):
 
 
 def measure_quicklook(folder):
-    began, peak = time.perf_counter(), 0
+    before_s, peak = sum(os.times()[2:4]), 0
     with running("plot", folder / "products", "--output", folder / "day.png") as plot:
         while plot.poll() is None:
             peak = max(peak, psutil.Process(plot.pid).memory_info().rss)
             time.sleep(0.01)
     assert plot.returncode == 0
-    print(f"quicklook of the day           {time.perf_counter() - began:5.1f} s, {peak / 1e6:.0f} MB")
+    used_s = sum(os.times()[2:4]) - before_s
+    print(f"quicklook of the day           {used_s:5.1f} s of CPU, {peak / 1e6:.0f} MB")
 
 
 def main():
