@@ -18,8 +18,6 @@ from hsrl_processing.settings.processing import Processing
 from hsrl_processing.signals import Signals
 from hsrl_processing.station import Station
 
-_BATCH = 24
-"""Blocks that are solved at a time. More would take more memory, and fewer would repeat more work."""
 _HINDSIGHT_S = 1800.0
 """Later evidence about the instrument counts for this long."""
 _MOST_HINDSIGHT_BLOCKS = 30
@@ -146,15 +144,16 @@ class _LookAhead:
 
     def finish(self, entries: Iterable[_Entry]) -> Iterator[Product]:
         waiting: list[_Entry] = []
+        size = extinction_method(self._settings).batch
         for entry in entries:
             if waiting and entry.start <= waiting[-1].start:  # The clock stepped back: start afresh.
                 yield from self._batch(waiting, [])
                 self._earlier.clear()
                 waiting = []
             waiting.append(entry)
-            if len(waiting) == _BATCH + self._reach.later:
-                yield from self._batch(waiting[:_BATCH], waiting[_BATCH:])
-                del waiting[:_BATCH]
+            if len(waiting) == size + self._reach.later:
+                yield from self._batch(waiting[:size], waiting[size:])
+                del waiting[:size]
         yield from self._batch(waiting, [])
 
     def _batch(self, entries: list[_Entry], later: list[_Entry]) -> Iterator[Product]:

@@ -102,4 +102,4 @@ def _solve_block(block: Inversion, earlier: Neighbours, later: Neighbours, preci
     return Solution(particles, fitted, block.feature)
 
 
-METHOD = Method(_solve, _lend, _reach, pooling_s=lambda settings: 2 * settings.joint.window_s)
+METHOD = Method(_solve, _lend, _reach, pooling_s=lambda settings: 2 * settings.joint.window_s, batch=2)

@@ -66,6 +66,8 @@ class Method:
     """How many neighbours `solve` is given."""
     pooling_s: Callable[[Processing], float] = lambda _: 0.0
     """Blocks further apart than this share no noise in their extinction. A mean over time needs to know."""
+    batch: int = 24
+    """Blocks that are solved at a time. More take more memory. With fewer, a method may repeat more work."""
 
 
 def extinction_method(settings: Processing) -> Method:
