@@ -21,7 +21,7 @@ from hsrl_processing.settings.storage import STATE_FOLDER
 
 log = logging.getLogger("hsrl")
 
-BLOCKS_AT_ONCE = 120
+BLOCKS_AT_ONCE = 40
 """This bounds the memory that reading takes."""
 _SET_ASIDE = frozenset({"damaged", "undated"})
 """The archive's folders for files that cannot be shown on a time axis."""
