@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench accuracy soak docs
+.PHONY: demo test lint bench accuracy soak docs figures
 
 demo: .venv/installed
 	$(BIN)/hsrl demo $(ARGS)
@@ -26,6 +26,9 @@ soak: .venv/installed-dev
 
 docs: .venv/installed-dev
 	$(BIN)/python -m tests.manual
+
+figures: .venv/installed-dev
+	$(BIN)/python -m tests.figures $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("hsrl needs Python 3.11 or newer: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

@@ -45,8 +45,9 @@ async def run_examples(name, **scope):
     return scope
 
 
-def test_the_configuration_page_is_current():
-    assert manual.PAGE.read_text() == manual.page(), "run `make docs`"
+@pytest.mark.parametrize("path", manual.PAGES, ids=lambda path: path.stem)
+def test_the_generated_page_is_current(path):
+    assert path.read_text() == manual.PAGES[path](), "run `make docs`"
 
 
 @each_page

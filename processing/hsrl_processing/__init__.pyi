@@ -2,7 +2,7 @@ from .batch.api import process
 from .calibration.stations import Stations
 from .errors import ConfigError, FormatError, HsrlError, RetrievalError
 from .flags import BlockQuality, FeatureClass, Quality
-from .formats.licel import read_licel
+from .formats.licel import read_licel, write_licel
 from .formats.product.file import write_products
 from .formats.product.series import ProductSeries, read_products
 from .formats.raw_archive import read_raw
@@ -64,5 +64,6 @@ __all__ = [
     "read_raw",
     "read_sounding",
     "standard_extinction",
+    "write_licel",
     "write_products",
 ]

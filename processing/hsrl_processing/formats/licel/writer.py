@@ -20,9 +20,9 @@ def licel_name(profile: Profile) -> str:
     return f"{prefix}{stop:%y}{stop.month:X}{stop:%d%H.%M%S}{stop.microsecond // 10_000:02d}"
 
 
-def write_licel(path: Path, profile: Profile, site: Site) -> None:
+def write_licel(path: str | Path, profile: Profile, site: Site) -> None:
     """Write one record, with its times in UTC. Raises FileExistsError rather than overwrite."""
-    data = encode_licel(profile, site)
+    path, data = Path(path), encode_licel(profile, site)
     with path.open("xb") as file:
         try:
             file.write(data)
