@@ -48,10 +48,10 @@ def hsrl_backscatter(
 ) -> tuple[Floats, Floats]:
     """The particles' backscatter b_a in 1/(m sr), and the part A of the signal that the air returned.
 
-    The channels P, S and M are free of background and divided by their gains, in any one unit. With the air's
-    backscatter b_m in 1/(m sr) and its depolarization d_m (Wang et al. 2020),
+    The channels P, P_perp and M are free of background and divided by their gains, in any one unit. With the
+    air's backscatter b_m in 1/(m sr) and its depolarization d_m (Wang et al. 2020),
 
-        A = (1 + d_m) (M - T_a P) / (T_m - T_a)        b_a = b_m ((P + S) / A - 1)
+        A = (1 + d_m) (M - T_a P) / (T_m - T_a)        b_a = b_m ((P + P_perp) / A - 1)
 
     Without `perpendicular`, P is the whole return. A, divided by the return of clear air and by the overlap,
     is the `transmission` that the extinction methods take.
