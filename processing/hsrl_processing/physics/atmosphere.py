@@ -111,5 +111,5 @@ def _geopotential(altitude_m: Floats) -> Floats:
 
 
 def molecular_return(range_m: Floats, air: Air) -> Floats:
-    """beta_m exp(-2 tau_m) / r^2: the signal from air without particles, but for a constant and overlap."""
+    """b_m exp(-2 tau_m) / r^2: the signal from air without particles, but for a constant and overlap."""
     return air.backscatter * np.exp(-2 * molecular.optical_depth(air.extinction, range_m)) / range_m**2
