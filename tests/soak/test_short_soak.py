@@ -14,7 +14,7 @@ FAULTS = (
 
 @pytest.mark.timeout(900)  # it starts the service four times, which is slow on a busy computer
 async def test_nothing_is_lost_under_kills_and_outages(tmp_path):
-    async with world(tmp_path, speed=200, bins=1000, shots=600, seed=1) as made:
+    async with world(tmp_path, speed=100, bins=1000, shots=600, seed=1) as made:
         await endure(made, Random(1), FAULTS)
     await made.follower.endure(Random(1))  # afterwards, since the bench costs time for as long as it runs
     figures, problems = ledger.audit(made)

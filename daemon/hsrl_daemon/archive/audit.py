@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,13 @@ def raw_files(day_folder: Path) -> dict[Path, datetime]:
         path: match[1] for path in day_folder.glob("*.h5") if (match := ARCHIVE_NAME.fullmatch(path.name))
     }
     return {path: datetime.fromisoformat(named[path]) for path in sorted(named, key=named.__getitem__)}
+
+
+@lru_cache(maxsize=1024)  # more than the blocks of a day
+def _time_bounds(path: Path, _modified_ns: int) -> Floats:
+    """Each new block starts another look at its day, so a file is opened again only when it has changed."""
+    with ProductFile(path) as file:
+        return file.read("time_bounds")
 
 
 class Audit:
@@ -100,8 +108,7 @@ class Audit:
         bounds = [np.empty((0, 2))]
         for path in paths:
             try:
-                with ProductFile(path) as file:
-                    bounds.append(file.read("time_bounds"))
+                bounds.append(_time_bounds(path, path.stat().st_mtime_ns))
             except FormatError as error:
                 self._set_aside(error)
         return np.concatenate(bounds).T
