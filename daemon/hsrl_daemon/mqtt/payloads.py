@@ -12,7 +12,7 @@ from hsrl_processing.flags import flag_names
 from hsrl_processing.product import Product
 from hsrl_processing.variables import VARIABLES
 
-_FLOAT_BYTES, _INTEGER_BYTES, _SCALARS_BYTES = 14, 4, 4000
+_FLOAT_BYTES, _INTEGER_BYTES, _SCALARS_BYTES = 15, 4, 4000
 """In JSON, with the comma: the mean of a number, a flag, and all that does not depend on range."""
 
 
