@@ -20,9 +20,7 @@ class Storage(Section):
         le=1440,
         description="How often today's product file is written anew with the latest blocks.",
     )
-    low_space_gb: float = Field(
-        5, ge=0, description="Raise the disk alarm when less is free. A day takes about 0.25 GB."
-    )
+    low_space_gb: float = Field(5, ge=0, description="Raise the disk alarm when less is free.")
     keep_raw_days: int | None = Field(
         None, ge=1, description="Delete raw data beyond this many days of data. Left out: keep all."
     )
