@@ -15,7 +15,7 @@ from hsrl_processing.settings import StationSettings
 
 _EVERY_S = 60.0
 _DAY_LIMIT_REAL_S = 3 * 3600.0
-"""A day takes under a minute on a desktop computer. This leaves room for a small, busy one."""
+"""A day takes a few minutes. This leaves room for a small, busy computer."""
 
 
 @dataclass
