@@ -39,3 +39,17 @@ def test_a_missing_score_gives_a_missing_lidar_ratio_and_not_the_typical_one():
     with np.errstate(invalid="ignore"):
         mean, covariance = posterior(np.eye(6), np.full(6, np.nan))
     assert np.isnan(mean).all() and np.isnan(covariance).all()
+
+
+def test_a_step_in_doubt_widens_the_sigma_and_never_makes_the_result_jump():
+    """The top three knots stand out by ever more, so that the step passes from unlikely to certain."""
+    weight = np.pad(np.full(HEIGHT.size, 10.0**-2), (PREDICTORS, 0))
+    results = [
+        posterior(np.diag(weight), weight * np.pad(30 + step * (HEIGHT > 0.7), (PREDICTORS, 0)))
+        for step in np.linspace(0, 80, 401)
+    ]
+    top = np.array([mean[-3] for mean, _ in results])
+    sigma = np.sqrt([covariance[-3, -3] for _, covariance in results])
+    assert top[0] == pytest.approx(30, abs=1) and top[-1] == pytest.approx(110, abs=10)
+    assert (abs(np.diff(top)) < sigma[1:] / 2).all()
+    assert sigma.max() > 1.2 * sigma[-1]

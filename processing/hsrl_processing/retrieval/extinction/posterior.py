@@ -25,7 +25,7 @@ _STEP_SPREAD = 25.0
 _MAX_EDGES = 5
 """One layer seldom holds more types than this."""
 _PREDICTOR_COST, _STEP_COST = 4.0, 5.0
-"""By how much an edge must raise the logarithm of the marginal likelihood."""
+"""The logarithm of the odds against an edge, before any data are seen."""
 _LEAST_INFORMATION, _ROUNDING = 1e-6, 1e-13
 """In 1/sr^2, and relative to the largest. A smaller eigenvalue of the information is a rounding error."""
 
@@ -55,8 +55,9 @@ def _priors(size: int) -> _Priors:
 def posterior(information: Floats, score: Floats) -> tuple[Floats, Floats]:
     """The mean and covariance of x, from a layer's pooled normal equations.
 
-    Edges are added to the prior one by one, while the data ask for them. The smooth candidates are then
-    averaged by their likelihood. The first axis of the arrays below runs over those candidates.
+    Edges are added to the smooth priors one by one, while the data allow them. All these candidates are then
+    averaged by their likelihood. So an edge that the data leave in doubt widens the uncertainty, and the
+    result does not jump when that edge wins. The first axis of the arrays below runs over the candidates.
 
     With information = L L', the data amount to z = L' x + unit noise. Under a prior covariance K the
     marginal likelihood of z is Gaussian with covariance G = 1 + L' K L (Rasmussen and Williams 2006), and
@@ -74,18 +75,22 @@ def posterior(information: Floats, score: Floats) -> tuple[Floats, Floats]:
     inverse = np.linalg.inv(marginal)
     logarithm = 2 * np.log(np.linalg.cholesky(marginal).diagonal(axis1=1, axis2=2)).sum(axis=1)
     likelihood = -(inverse @ data @ data + logarithm) / 2
+    candidates, highest = [(likelihood, prior, inverse)], likelihood.max()
     for _ in range(_MAX_EDGES):
         filtered = inverse @ seen_edges
         # Tipping and Faul's two factors: how well the data fix an edge, and how much they ask for it.
         sparsity, quality = (seen_edges * filtered).sum(axis=1), data @ filtered
-        with_edge = likelihood[:, None] + (quality**2 / (1 + sparsity) - np.log1p(sparsity)) / 2
-        best = (with_edge.max(axis=0) - cost).argmax()
-        if not with_edge[:, best].max() - cost[best] > likelihood.max():
+        with_edge = likelihood[:, None] + (quality**2 / (1 + sparsity) - np.log1p(sparsity)) / 2 - cost
+        best = with_edge.max(axis=0).argmax()
+        likelihood = with_edge[:, best]
+        if not likelihood.max() - highest > np.log(_OCCAM_WINDOW):
             break
         column = filtered[:, :, best]
         inverse = inverse - column[:, :, None] * column[:, None] / (1 + sparsity[:, best, None, None])
-        prior, likelihood = prior + np.outer(edges[:, best], edges[:, best]), with_edge[:, best]
-    share = np.exp(likelihood - likelihood.max())
+        prior, highest = prior + np.outer(edges[:, best], edges[:, best]), max(highest, likelihood.max())
+        candidates.append((likelihood, prior, inverse))
+    likelihood, prior, inverse = map(np.concatenate, zip(*candidates, strict=True))
+    share = np.exp(likelihood - highest)
     likely = ~(share < _OCCAM_WINDOW)  # NaN stays in, or the result would be the prior's mean without error.
     share, prior, inverse = share[likely] / share[likely].sum(), prior[likely], inverse[likely]
     reach = prior @ root
