@@ -9,7 +9,11 @@ _FEW_BINS = 3
 
 
 def running_mean(value: Floats, window: Floats) -> Floats:
-    """Weighted by a centred, symmetric window of odd length, over the bins that are not missing."""
+    """Weighted by a centred, symmetric window of odd length, over the bins that are not missing.
+
+    Each window is summed anew. That is slower than `windows.window_mean`, but it keeps the precision of a
+    weak signal that follows a strong one.
+    """
     present = np.isfinite(value)
     centred = slice(window.size // 2, window.size // 2 + value.size)
     known = value.copy()

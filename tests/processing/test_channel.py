@@ -21,7 +21,7 @@ def rng():
 
 def corrected(traces, channel=BT0, **options):
     profiles = [profile(*(t if isinstance(t, tuple) else (t,)), number=n) for n, t in enumerate(traces)]
-    return correct_channel(profiles, channel, **options)[1]
+    return correct_channel(profiles, channel, **options).signal
 
 
 def assert_honest(signal, truth, tolerance=0.08):
@@ -91,7 +91,7 @@ def test_a_short_background_range_is_about_as_good_as_its_mean(rng):
 
 def test_the_zero_bin_is_centred_at_half_a_bin(rng):
     late = profile(analog("BT0", np.pad(CLEAR, (8, 0))[:4000], rng))
-    range_m, signal = correct_channel([late], Channel(dataset="BT0", zero_bin=8))
+    range_m, signal, _ = correct_channel([late], Channel(dataset="BT0", zero_bin=8))
     assert (range_m[0], range_m.size) == (3.75, 3992)
     assert_honest(signal, CLEAR)
 
@@ -179,7 +179,7 @@ def test_the_manaus_datasets_glue_without_a_seam(reference_data, recorder):
         photon_zero_bin=0,
         dead_time_ns=4.5,
     )
-    (_, glued), (_, counted) = correct_channel(profiles, channel), correct_channel(profiles, counter)
+    glued, counted = (correct_channel(profiles, each).signal for each in (channel, counter))
     ratio = glued.value[300:2000].reshape(-1, 100).sum(1) / counted.value[300:2000].reshape(-1, 100).sum(1)
     assert ratio == pytest.approx(ratio[-1], rel=0.015)
     scatter = np.diff(glued.value, 2) ** 2 / 6 / glued.variance[1:-1]
@@ -227,7 +227,9 @@ def test_faults_of_the_data_are_named(rng):
 @pytest.mark.parametrize("dataset", ["BT3", "BT5"])
 def test_at_pilar_the_stated_noise_is_the_scatter_between_profiles(reference_data, dataset):
     files = sorted((reference_data / "data/hsrl/pilar_20241002").iterdir())
-    signals = [correct_channel(read_licel(path), Channel(dataset=dataset, zero_bin=8))[1] for path in files]
+    signals = [
+        correct_channel(read_licel(path), Channel(dataset=dataset, zero_bin=8)).signal for path in files
+    ]
     value, variance = (
         np.array([getattr(s, name)[140:1040] for s in signals]) for name in ("value", "variance")
     )

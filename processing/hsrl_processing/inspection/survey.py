@@ -183,7 +183,7 @@ class Survey:
         bins = max(1, round(_SEGMENT_M / self._widths_m[dataset]))
         values, noises = [], []
         for stretch in self._stretches:
-            range_m, signal = correct_channel(stretch, channel)
+            range_m, signal, _ = correct_channel(stretch, channel)
             clear = molecular_return(range_m, molecular_air(self._altitude_m + range_m, None))
             value = segment_means(signal.value / clear, bins)
             variance = segment_means(signal.variance / clear**2, bins) * signal.correlation_bins / bins

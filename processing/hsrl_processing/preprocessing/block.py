@@ -9,7 +9,7 @@ import numpy as np
 from hsrl_processing.errors import ConfigError, RetrievalError
 from hsrl_processing.flags import BlockQuality
 from hsrl_processing.preprocessing.along_beam import AlongBeam, trace_beam
-from hsrl_processing.preprocessing.channel import average_channel, correct_channel
+from hsrl_processing.preprocessing.channel import correct_channel
 from hsrl_processing.preprocessing.datasets import find_trace, matching_traces
 from hsrl_processing.preprocessing.dead import is_dead
 from hsrl_processing.preprocessing.first_bins import first_bins
@@ -134,8 +134,7 @@ def _channel(
     calibration, key, gain = station.settings.calibration, f"channels.{name}", _gain(name, station)
     overlap = beam.differential_overlap if name == "molecular" else 1.0
     clear_sky = beam.clear_sky * (beam.molecular_transmittance * overlap if name == "molecular" else 1.0)
-    mean = average_channel(used, channel, beam.grid.bin_width_m, key)
-    _, signal = correct_channel(
+    _, signal, recorded = correct_channel(
         used,
         channel,
         dark=station.dark,
@@ -144,7 +143,6 @@ def _channel(
         clear_sky=lambda range_m: clear_sky[: range_m.size],
         width_m=beam.grid.bin_width_m,
         name=key,
-        mean=mean,
     )
     if (unmeasured := np.full(beam.grid.bins - signal.value.size, np.nan)).size:
         signal = replace(
@@ -155,7 +153,7 @@ def _channel(
             bias=np.append(signal.bias, unmeasured),
         )
     signal = signal.scaled(1 / (gain * overlap))
-    return signal, first_bins(mean, channel, station.dark, gain, signal)
+    return signal, first_bins(recorded, channel, station.dark, gain, signal)
 
 
 def _gain(name: str, station: Station) -> float:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from hsrl_processing.physics.atmosphere import molecular_air, molecular_return
 from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.preprocessing import gluing
 from hsrl_processing.preprocessing.background import fit_background
-from hsrl_processing.preprocessing.datasets import Average, average, bin_width, find_trace
+from hsrl_processing.preprocessing.datasets import Average, average, average_channel, bin_width, find_trace
 from hsrl_processing.preprocessing.noise import Noise, adaptive_mean, fit_noise
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Channel
@@ -48,9 +49,12 @@ class _Measured:
     correlation_bins: float
 
 
-def average_channel(profiles: Sequence[Profile], channel: Channel, width_m: float, name: str) -> Average:
-    traces = [find_trace(profile, channel.dataset, name) for profile in profiles]
-    return average(traces, channel.zero_bin, channel.dead_time_ns, name, width_m)
+class CorrectedChannel(NamedTuple):
+    range_m: Floats
+    """The centres of the bins."""
+    signal: Signal
+    recorded: Average
+    """The mean before the dark profile and the background are taken off."""
 
 
 def correct_channel(
@@ -63,20 +67,19 @@ def correct_channel(
     clear_sky: Callable[[Floats], Floats] | None = None,
     width_m: float | None = None,
     name: str = "channel",
-    mean: Average | None = None,
-) -> tuple[Floats, Signal]:
-    """The bins' centres in m, and the mean of `profiles` in mV (MHz for a lone photon-counting dataset).
+) -> CorrectedChannel:
+    """The mean of `profiles` in mV (MHz for a lone photon-counting dataset).
 
     In order: dead time, zero bin, dark profile, gluing, afterpulse baseline, background. `clear_sky` gives
     the shape of a molecular return by range; by default it is that of the standard atmosphere, straight up
     from sea level. Bins are merged to `width_m`, a multiple of their own. `name` says in a message where
-    the channel is configured. `mean` is from `average_channel`, if the caller has it already.
+    the channel is configured.
     """
     if not profiles:
         raise RetrievalError(f"{name}: there are no profiles to average")
     first = find_trace(profiles[0], channel.dataset, name)
     width_m = width_m or first.bin_width_m
-    mean = mean or average_channel(profiles, channel, width_m, name)
+    mean = recorded = average_channel(profiles, channel, name, width_m)
     if dark and first.mode == "analog":
         structure = _dark_structure(tuple(dark), channel, first.bin_width_m, width_m, mean.value.size, name)
         mean = replace(mean, value=mean.value - structure)
@@ -101,7 +104,7 @@ def correct_channel(
         bias = in_quadrature(
             bias, _DEAD_TIME_SIGMA * mean.dead_time_us * (mean.value**2 - (mean.value - signal.value) ** 2)
         )
-    return range_m, replace(signal, bias=bias)
+    return CorrectedChannel(range_m, replace(signal, bias=bias), recorded)
 
 
 def subtract_background(

@@ -10,6 +10,7 @@ from hsrl_processing.arrays import Floats, Mask
 from hsrl_processing.averaging import segment_means
 from hsrl_processing.errors import ConfigError, RetrievalError
 from hsrl_processing.profile import Profile, Trace
+from hsrl_processing.settings.instrument import Channel
 
 LEAD_BINS = 8
 """So many bins before the zero bin are kept. The outgoing pulse is a few bins wide, and may come early."""
@@ -64,6 +65,14 @@ def bin_width(traces: Sequence[Trace], key: str) -> float:
         widths = " and ".join(f"{width:g} m ({dataset})" for width, dataset in owners.items())
         raise ConfigError(f"{key}: bin widths of {widths} cannot be combined; expected one width")
     return traces[0].bin_width_m
+
+
+def average_channel(
+    profiles: Sequence[Profile], channel: Channel, key: str, width_m: float | None = None
+) -> Average:
+    """The `average` of a channel's main dataset."""
+    traces = [find_trace(profile, channel.dataset, key) for profile in profiles]
+    return average(traces, channel.zero_bin, channel.dead_time_ns, key, width_m)
 
 
 def average(

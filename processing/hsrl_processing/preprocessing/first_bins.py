@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from hsrl_processing.arrays import Floats
-from hsrl_processing.preprocessing.datasets import LEAD_BINS, Average, average, find_trace
+from hsrl_processing.preprocessing.datasets import LEAD_BINS, Average, average_channel
 from hsrl_processing.profile import Profile
 from hsrl_processing.settings.instrument import Channel
 from hsrl_processing.signals import FirstBins, Signal
@@ -49,6 +49,4 @@ def _around_zero(mean: Average) -> tuple[Floats, float]:
 
 @lru_cache(maxsize=8)
 def _dark_around_zero(dark: tuple[Profile, ...], channel: Channel) -> tuple[Floats, float]:
-    key = "the dark measurement"
-    traces = [find_trace(profile, channel.dataset, key) for profile in dark]
-    return _around_zero(average(traces, channel.zero_bin, 0.0, key))
+    return _around_zero(average_channel(dark, channel, "the dark measurement"))

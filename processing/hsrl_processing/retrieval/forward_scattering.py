@@ -17,7 +17,7 @@ from hsrl_processing.calibration.estimate import Estimate
 from hsrl_processing.flags import FeatureClass
 from hsrl_processing.physics.grid import RangeGrid
 from hsrl_processing.physics.iodine import WAVELENGTH_NM
-from hsrl_processing.physics.multiple_scattering import factors_by_view
+from hsrl_processing.physics.multiple_scattering import factors_by_view, multiple_scattering_factor
 from hsrl_processing.retrieval.classification import CLOUDS, DROPLET_LIDAR_RATIO, Classes, among
 from hsrl_processing.retrieval.particles import ParticleProperties
 from hsrl_processing.settings.instrument import Optics
@@ -137,10 +137,9 @@ class ForwardScattering:
 
     def _factor(self, radius_m: Floats, view_mrad: float) -> Floats:
         """In as many bins as `radius_m` has."""
-        angles = np.array([view_mrad]), np.array([self.optics.divergence_mrad])
-        bins = radius_m.size
-        return np.asarray(
-            factors_by_view(self.grid.range_m[:bins], self.extinction[:bins], radius_m, *angles)[0]
+        bins, divergence = radius_m.size, self.optics.divergence_mrad
+        return multiple_scattering_factor(
+            self.grid.range_m[:bins], self.extinction[:bins], radius_m, view_mrad, divergence
         )
 
 

@@ -7,9 +7,8 @@ is pooled, which removes its noise, and each block only sets the level.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hsrl_processing.arrays import Floats, Mask, nan_as
+from hsrl_processing.arrays import Floats, Indices, Mask, nan_as
 from hsrl_processing.averaging import segment_means
 from hsrl_processing.errors import ConfigError
 from hsrl_processing.signals import Signal, Signals
@@ -179,7 +178,7 @@ def _pool(past: Logarithms, new: Logarithms, drift: Floats, trusted: Mask) -> tu
     )
 
 
-def _cells(signals: Signals, edges: NDArray[np.intp], bias_margin: float = 0.0) -> Cells:
+def _cells(signals: Signals, edges: Indices, bias_margin: float = 0.0) -> Cells:
     """Between these bins. The molecular channel is taken without leakage, which clean air does not show."""
     parallel, molecular, crossed = signals.parallel, signals.molecular, signals.perpendicular
     assert parallel and molecular
@@ -202,11 +201,8 @@ def _cells(signals: Signals, edges: NDArray[np.intp], bias_margin: float = 0.0) 
     if crossed and counts.size and (part := counts.min() // _PARTS):
         # The edge of a dust layer or a cirrus in a cell would outweigh all its clean air.
         bins = edges[:-1, None] + np.arange(_PARTS * part)
-        parts = np.sort(segment_means((crossed.value[:top] * over_air)[bins], part))
-        median = (parts[:, (_PARTS - 1) // 2] + parts[:, _PARTS // 2]) / 2 + 0 * parts[
-            :, -1
-        ]  # NaN sorts last
-        s, s_variance = median, np.pi / 2 * s_variance
+        parts = segment_means((crossed.value[:top] * over_air)[bins], part)
+        s, s_variance = np.median(parts, axis=1), np.pi / 2 * s_variance
     bias = bias_margin * np.hypot(x_bias / x, m_bias / m)
     bias = np.maximum(bias - _HARMLESS_BIAS, 0.0)
     sound = (x > 0) & (m > 0)

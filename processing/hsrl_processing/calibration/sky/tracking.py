@@ -56,16 +56,19 @@ class Track(NamedTuple):
     def first(cls, observation: Observation, time_s: float) -> "Track":
         return cls(time_s, observation.value, observation.noise**2, observation.bias)
 
+    def steady_variance_at(self, time_s: float, drift: float) -> float:
+        """With the usual drift alone."""
+        return self.variance + drift**2 * abs(time_s - self.time_s) / 3600
+
     def variance_at(self, time_s: float, drift: float) -> float:
-        hours = abs(time_s - self.time_s) / 3600
-        return self.variance + drift**2 * hours + (self.wander if hours else 0.0)
+        return self.steady_variance_at(time_s, drift) + (self.wander if time_s != self.time_s else 0.0)
 
 
 def update(track: Track | None, observation: Observation, time_s: float, parameter: Parameter) -> Track:
     """One step of the Kalman filter, forwards or backwards in time."""
     if track is None:
         return Track.first(observation, time_s)
-    steady = track.variance + parameter.drift**2 * abs(time_s - track.time_s) / 3600
+    steady = track.steady_variance_at(time_s, parameter.drift)
     expected = steady + observation.noise**2 + abs(observation.bias**2 - track.bias**2)
     squared = (observation.value - track.value) ** 2
     surprise = max(squared - _SURPRISE_SIGMA**2 * expected, 0.0)

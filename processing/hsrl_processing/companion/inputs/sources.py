@@ -85,7 +85,7 @@ class RawFiles:
         )
 
     def mean(self, rows: list[int], clear_sky: ClearSky) -> MeanSignal:
-        range_m, signal = correct_channel(
+        range_m, signal, _ = correct_channel(
             [self._profiles[row] for row in rows],
             self._channel,
             dark=self._dark,

@@ -63,9 +63,9 @@ class RatioSums:
         return float(tops[level][0]) if level.any() else np.nan
 
 
-def reach_m(settings: Processing, margin: float) -> float:
-    """The furthest range that a method looks at, if it goes to `margin` times that of full overlap."""
-    return max(margin, _FAR_WINDOW) * (settings.full_overlap_m or float(TRIAL_TOPS_M[-1]))
+def reach_m(settings: Processing) -> float:
+    """The furthest range that the search for the level of complete overlap looks at."""
+    return _FAR_WINDOW * (settings.full_overlap_m or float(TRIAL_TOPS_M[-1]))
 
 
 def smooth_overlap(

@@ -53,7 +53,7 @@ def iterative_estimate(
     path = midpoint_sum(nan_as(backscatter, 0.0)) * (2 * normalized.grid.bin_width_m)
     lidar_ratio, sigma = _lidar_ratio_at_top(normalized, path, extinction_sigma, clear_to_m, settings)
     transmission = np.exp(-lidar_ratio * path)
-    limit_m = min(clear_to_m, reach_m(settings, _LEVEL_WINDOW))
+    limit_m = min(clear_to_m, reach_m(settings))
     sums = RatioSums(normalized, normalized.molecular, transmission, None, limit_m)
     lowest_m = max(settings.lowest_range_m, _LOWEST_ITERATIVE_TOP_M)
     full_m = settings.full_overlap_m or sums.levels_off_m(_LEVEL_TOLERANCE, lowest_m)
