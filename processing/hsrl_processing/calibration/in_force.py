@@ -166,8 +166,12 @@ def _gain(
 
 def _volcanic_sigma(sky: SkyState, signals: Signals) -> float:
     """The least sigma of the gain. Volcanic haze may fill the troposphere evenly, and so pass for gain."""
-    haze = sky.best("stratospheric_haze", signals.time.timestamp(), None) or 0.0
-    return float(np.interp(haze, _VOLCANIC_HAZE, (0.0, _VOLCANIC_GAIN_SIGMA)))
+    if (evidence := sky.evidence("stratospheric_haze", signals.time.timestamp())) is None:
+        return 0.0
+    # Only what is sure counts. So noise shows no eruption, and old evidence lapses within some weeks.
+    haze, ageing = evidence
+    least = haze.value - math.sqrt(haze.uncertainty**2 + ageing)
+    return float(np.interp(least, _VOLCANIC_HAZE, (0.0, _VOLCANIC_GAIN_SIGMA)))
 
 
 def _gain_has_a_source(calibration: Calibration) -> bool:

@@ -22,9 +22,10 @@ _LEAST_BINS = _SEGMENTS
 _PRIOR_SIGMAS, _PRIOR_FACTOR = 3, 3
 """The prior sigma of A is this factor times an upper bound of the return, which is these sigmas above it."""
 
-
-_HAZE_CHANGE = 0.04
-"""Between eruptions, the stratosphere's scattering ratio changes by about this within the far range."""
+_HAZE_CHANGE = (0.04, 0.4)
+"""By how much the scattering ratio changes within the far range: between eruptions, and after one."""
+_CONTRADICTION_SIGMAS = 4.0
+"""Noise alone seldom sets any run's B this far from that of the best run."""
 
 
 class Background(NamedTuple):
@@ -73,9 +74,12 @@ def fit_background(
     misfit = np.maximum((wyy - wy**2 / w - amplitude * covariance) / _GREATEST_CHI_SQUARE, 1.0)
     error = (1 / w + (wx / w) ** 2 / spread) * misfit
     best = (error * misfit**2).argmin()
+    levels = rough + (wy - amplitude * wx) / w
+    # Runs on either side of a cloud agree on B. On the flanks of a smooth haze layer they fit, but disagree.
+    contradiction = (abs(levels - levels[best]) - _CONTRADICTION_SIGMAS * np.sqrt(error))[misfit == 1]
     left = min(abs(amplitude[best]), largest) * wx[best] / w[best]
-    level = rough + (wy[best] - amplitude[best] * wx[best]) / w[best]
-    return Background(float(level), float(error[best]), float(_HAZE_CHANGE * left))
+    bias = min(contradiction.max(initial=_HAZE_CHANGE[0] * left), _HAZE_CHANGE[1] * left)
+    return Background(float(levels[best]), float(error[best]), float(bias))
 
 
 def _window(range_m: Floats, window_m: tuple[float, float] | None) -> slice:

@@ -35,8 +35,10 @@ _MEMORY_H = 1.0
 """After a longer time without a view of the free troposphere, its haze is another."""
 _LOWEST_M, _HIGHEST_ALTITUDE_M = 2000.0, 14000.0
 """Below, the channels may differ in overlap. Above lies the stratospheric aerosol layer."""
-_STRATOSPHERE_M = (17000.0, 22000.0)
-"""That layer is densest at these altitudes, which cirrus hardly reaches."""
+_STRATOSPHERE_M = (18000.0, 22000.0)
+"""That layer is densest at these altitudes, which even tropical cirrus hardly reaches."""
+_WORST_STRATOSPHERE_NOISE = 0.3
+"""Relative, in one block. The logarithm of a noisier ratio is biased, and averaging would not help."""
 _CLOUD = 2.0
 """A cell whose ln R exceeds the cleanest one's by this holds cloud, and the cells behind are not used."""
 _DRIFT = 0.002
@@ -105,7 +107,7 @@ def stratosphere(signals: Signals) -> Logarithms | None:
     if edges[0] == edges[1] or edges[1] == signals.grid.bins:
         return None
     ratio = _cells(replace(signals, perpendicular=None), edges).ratio
-    return ratio if ratio.variance[0] < (2 * WORST_NOISE) ** 2 else None
+    return ratio if ratio.variance[0] < _WORST_STRATOSPHERE_NOISE**2 else None
 
 
 def declared_clear(signals: Signals, range_m: tuple[float, float]) -> Cells | None:
