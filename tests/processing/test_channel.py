@@ -241,3 +241,16 @@ def test_at_pilar_the_stated_noise_is_the_scatter_between_profiles(reference_dat
         np.sqrt(correlation_bins / 20), rel=0.15
     )
     assert correlation_bins > 1.05
+
+
+@pytest.mark.parametrize(("haze", "cloud", "widened"), [(0.8, 0, True), (0, 30, False), (0, 0, False)])
+def test_volcanic_haze_in_a_short_far_range_widens_the_background_and_a_cloud_does_not(
+    rng, haze, cloud, widened
+):
+    range_m = np.arange(3.75, 22_500, 7.5)
+    air = np.exp((20_000 - range_m) / 7000) * (20_000 / range_m) ** 2
+    ratio = 1 + haze * np.exp(-0.5 * ((range_m - 19_000) / 2000) ** 2) + cloud * (abs(range_m - 15_000) < 200)
+    signal = subtract_background(100 + air * ratio + rng.normal(0, 0.3, air.size), range_m, air)
+    error = (air * ratio - signal.value)[1000:].mean()
+    assert abs(error) < 3 * np.hypot(signal.bias, np.sqrt(signal.background_variance))
+    assert (signal.bias > 0.4) == widened

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 from hsrl_drivers.simulated.flaws import Flaws
+from hsrl_processing.calibration.in_force import _volcanic_sigma
 from hsrl_processing.calibration.sky.air_cells import Cells, Logarithms, pooled
+from hsrl_processing.calibration.sky.learning import SkyState
 from hsrl_processing.calibration.sky.parameters import departure_advice
 from hsrl_processing.calibration.stations import Stations
 from hsrl_processing.errors import ConfigError
 from hsrl_processing.flags import BlockQuality, FeatureClass, Quality
-from hsrl_processing.pipeline import Pipeline
+from hsrl_processing.pipeline import Pipeline, steps
 from hsrl_processing.pipeline.missing import why_missing
 from hsrl_processing.profile import Condition
 from hsrl_processing.settings import StationSettings
@@ -251,6 +253,19 @@ def test_haze_that_has_sunk_through_the_troposphere_leaves_the_gain_unsure(draw)
     values = drawn.run()[-1].values
     error, sigma = values["molecular_gain"] - drawn.molecular_gains[-1], values["molecular_gain_uncertainty"]
     assert abs(error) < 2 * sigma and sigma > 0.02 * values["molecular_gain"]
+
+
+def test_a_weak_lidar_sees_an_eruption_too_and_forgets_it_within_a_season(draw, monkeypatch):
+    weak = replace(field.KINDS["volcanic_settled"], lidar={"energy_mj": 30})
+    monkeypatch.setitem(field.KINDS, "volcanic_settled", weak)
+    drawn = draw.__wrapped__("volcanic_settled")
+    station, sky = drawn.observation().station, SkyState()
+    for block in drawn.blocks:
+        corrected = steps.correct(block, station, sky)
+        sky = corrected.sky
+    assert _volcanic_sigma(sky, corrected.signals) > 0.02
+    season_later = replace(corrected.signals, time=corrected.signals.time + timedelta(days=90))
+    assert _volcanic_sigma(sky, season_later) == 0
 
 
 @np.errstate(divide="ignore")
