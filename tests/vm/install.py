@@ -26,29 +26,34 @@ async def install(station, _):
 
 
 async def upgrade(station, _):
-    machine = station.machine
+    machine, licel = station.machine, station.bench.licel
     await machine.boot()
-    station.bench.licel.pushes_a_memory_twice = True
+    # The old release needs a lenient controller. The new one gets the strict controller back.
+    strict = licel.ignored_while_pushing
+    licel.pushes_a_memory_twice, licel.ignored_while_pushing = True, {"SINGLE"}
     old_tree = await station.offer(RELEASE)
     await _install(station, page.installation((old_tree / "docs" / "install.md").read_text()))
     await machine.run("systemctl restart hsrl")
     await station.until_measured()
     await machine.run("systemctl stop hsrl")
     before = await station.fetch_data("before")
+    old_raw, old_blocks = _raw_files(before), _blocks(before)
+    assert old_raw and old_blocks, "the old release has archived nothing"
     await machine.run("systemctl start hsrl")  # the upgrade meets a service that is running
     await machine.until(lambda: station.transmitter.emitting)
 
     await station.offer()
     await station.type(page.upgrade())
+    licel.pushes_a_memory_twice, licel.ignored_while_pushing = False, strict
     await station.until_measured()
     assert not (alarms := (await station.status())["alarms"]), f"alarms after the upgrade: {alarms}"
     await until_dashboard_is_live(station)
     await machine.run("systemctl stop hsrl")
     after = await station.fetch_data("after")
 
-    old_raw, old_blocks, blocks = _raw_files(before), _blocks(before), _blocks(after)
-    assert old_raw and old_raw.items() < _raw_files(after).items(), "raw files have changed"
-    assert old_blocks and old_blocks.keys() < blocks.keys(), "blocks are missing"
+    blocks = _blocks(after)
+    assert old_raw.items() < _raw_files(after).items(), "raw files have changed"
+    assert old_blocks.keys() < blocks.keys(), "blocks are missing"
     for block_id, old in old_blocks.items():
         for name, values in old.values.items():
             np.testing.assert_array_equal(blocks[block_id].values[name], values, f"{name} of {block_id}")

@@ -123,6 +123,8 @@ class Station(World):
         """Without help, the service fires the laser and finishes a block that has new profiles."""
         await self.machine.until(lambda: self.transmitter.emitting)
         await self.until_status(state="measuring", emitting=True)
+        delivered = len(self.bench.licel.delivered)
+        await self.machine.until(lambda: len(self.bench.licel.delivered) > delivered)
         since = self.clock.now()
 
         async def has_block():
