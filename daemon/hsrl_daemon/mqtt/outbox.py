@@ -1,12 +1,14 @@
 """Blocks that the broker has not acknowledged yet: in order, bounded, and kept across restarts."""
 
+import gzip
 import threading
+import zlib
 from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from isal import igzip, isal_zlib
+from isal import igzip
 
 from hsrl_processing.formats.atomic import write_atomically
 
@@ -61,8 +63,8 @@ class Outbox:
             number = next(iter(self._sizes))
             try:
                 packed = self._unwritten.get(number) or self._path(number).read_bytes()
-                return number, Parcel(*igzip.decompress(packed).split(b"\n"))
-            except (OSError, EOFError, TypeError, isal_zlib.error):
+                return number, Parcel(*gzip.decompress(packed).split(b"\n"))
+            except (OSError, EOFError, TypeError, zlib.error):
                 return number, None
 
     def remove(self, number: int) -> None:
