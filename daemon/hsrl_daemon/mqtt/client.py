@@ -93,6 +93,7 @@ async def connect(
         keepalive=_KEEPALIVE_S,
         max_queued_incoming_messages=256,
     )
+    _write_only_while_open(client)
     # The socket is opened in a thread, which cannot be cancelled: see it through, so it can be closed.
     opening = asyncio.create_task(client.__aenter__())
     try:
@@ -133,6 +134,27 @@ async def _acknowledged(client: aiomqtt.Client, name: str, payload: bytes) -> bo
         sending.cancel()
         await asyncio.gather(sending, return_exceptions=True)
     return refusals == [False]
+
+
+def _write_only_while_open(client: aiomqtt.Client) -> None:
+    """aiomqtt hands a socket to the loop one turn late, even if the broker has hung up meanwhile."""
+    loop, paho = asyncio.get_running_loop(), client._client
+
+    def write() -> None:
+        try:
+            paho.loop_write()
+        except Exception as error:
+            if not client._disconnected.done():
+                client._disconnected.set_exception(error)
+
+    def hand_over(socket: Any) -> None:
+        if socket.fileno() >= 0:
+            loop.add_writer(socket.fileno(), write)
+
+    def wants_to_write(_paho: Any, _data: Any, socket: Any) -> None:
+        loop.call_soon_threadsafe(hand_over, socket)
+
+    paho.on_socket_register_write = wants_to_write
 
 
 async def _discard(client: aiomqtt.Client, opening: asyncio.Task[aiomqtt.Client]) -> None:
