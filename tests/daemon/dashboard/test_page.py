@@ -114,7 +114,8 @@ def test_a_folder_of_reprocessed_days_can_be_browsed_averaged_and_linked(page, t
         page.locator("#lidar_ratio summary").click()
         page.locator("#lidar_ratio").get_by_label("To").fill("50")
         page.keyboard.press("Enter")
-        page.get_by_role("button", name="Average").click()
+        click_and_look = "button => (button.click(), Boolean(document.querySelector('#sky.averaging')))"
+        assert page.get_by_role("button", name="Average").evaluate(click_and_look), "a quick drag would zoom"
         page.mouse.move(*point(page, "extinction", 10, 7))
         page.mouse.down()
         page.mouse.move(*point(page, "extinction", 20, 7), steps=2)

@@ -196,6 +196,8 @@ export class Sky {
       find("#panel-choice .menu").append(element("label", {}, box, label));
       return box;
     });
+    // This cannot wait for the next drawing, or a quick drag on a busy page would both average and zoom.
+    view.addEventListener("change", () => find("#sky").classList.toggle("averaging", view.averaging));
     for (const button of find("#drags").children) {
       button.onclick = () => view.change({ averaging: button.value === "average" });
     }
@@ -232,7 +234,6 @@ export class Sky {
     find("#empty").hidden = view.blocks.length > 0 && !loading;
     find("#empty").textContent = loading ? "Loading" : view.day ? view.remark : "Waiting for the first block";
     find("#hours").hidden = Boolean(view.day);
-    find("#sky").classList.toggle("averaging", view.averaging);
     for (const button of find("#drags").children) button.ariaPressed = (button.value === "average") === view.averaging;
     find("#sky").dataset.blocks = view.blocks.length;
     const press = (group, value) => {
