@@ -17,6 +17,8 @@ from hsrl_processing.errors import FormatError
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 BEST_COMPRESSION = 1100  # deflate cannot pass 1032 to 1
+_CHUNK_CACHE_BYTES = 1 << 20
+"""For each open variable. The 8 MB that HDF5 2.0 takes would keep a whole day of products in memory."""
 
 
 @cache
@@ -39,7 +41,7 @@ def open_stored(path: Path, name: str, newest_version: int) -> Iterator[h5py.Fil
     """Open for reading. Going through a Python file takes no lock, so readers disturb nobody."""
     with path.open("rb") as stream:
         with reporting_damage(path):
-            file = h5py.File(stream, "r")
+            file = h5py.File(stream, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
         with file:
             with reporting_damage(path):
                 if text_attribute(file, "format_name") != name:
